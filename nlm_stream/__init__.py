@@ -1,0 +1,36 @@
+"""Non-local means denoising for images and volumes of any size."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from nlm_stream.errors import InputError, ProcessingError
+from nlm_stream.methods.classic import Classic
+from nlm_stream.methods.model import Model
+from nlm_stream.version import VERSION as __version__  # noqa: F401
+
+if TYPE_CHECKING:
+    from nlm_stream.api import Image, Report, denoise, denoise_file, fit, open_image
+
+__all__ = [
+    "Classic",
+    "Image",
+    "InputError",
+    "Model",
+    "ProcessingError",
+    "Report",
+    "denoise",
+    "denoise_file",
+    "fit",
+    "open_image",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # The api loads dask, which `nlm-stream --help` should not wait for.
+    if name in __all__:
+        return getattr(import_module("nlm_stream.api"), name)
+    raise AttributeError(f"module 'nlm_stream' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""The `nlm-stream` command."""

@@ -1,0 +1,1 @@
+"""Runs both passes on dask. No other layer imports it."""

@@ -1,0 +1,1 @@
+"""Files to and from one plain record, one module a format."""

@@ -1,0 +1,17 @@
+"""Compiled loops: arrays in, arrays out. No other layer imports numba.
+
+Callers write `kernels.search.mean_change(...)`. A module loads on first use, so that naming a
+method, as `nlm-stream --help` does, does not wait for numba.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from nlm_stream.kernels import search as search
+else:
+
+    def __getattr__(name):
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return import_module(f"{__name__}.{name}")

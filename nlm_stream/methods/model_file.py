@@ -1,0 +1,105 @@
+"""Models as versioned JSON."""
+
+import json
+import os
+import re
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Generic, Literal, TypeVar
+
+import msgspec
+
+from nlm_stream.errors import InputError, unknown_choice
+from nlm_stream.methods.fitted import Fitted, FittedChannel
+from nlm_stream.methods.registry import FILTERS, name_of
+from nlm_stream.noise.model import Noise
+from nlm_stream.version import VERSION
+
+FORMAT = "nlm-stream model"
+FORMAT_VERSION = 1
+_LARGEST_FILE = 2**28
+
+_Options = TypeVar("_Options")
+_Filter = TypeVar("_Filter")
+
+
+@dataclass
+class _StoredChannel(Generic[_Filter]):
+    noise: tuple[Noise, ...]
+    filter: _Filter | None
+
+
+@dataclass
+class _Stored(Generic[_Options, _Filter]):
+    options: _Options
+    axes: str
+    slicewise: bool
+    ndim: Literal[2, 3]
+    channels: tuple[_StoredChannel[_Filter], ...]
+
+
+def to_document(fitted: Fitted) -> dict[str, Any]:
+    """The model as JSON values, for its own file or for an output's metadata."""
+    body = json.loads(msgspec.json.encode(fitted))
+    options = body.pop("method")
+    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": VERSION}
+    return {**header, "method": name_of(fitted.method), "options": options, **body}
+
+
+def from_document(document: Any) -> Fitted:
+    """The inverse of `to_document`, which refuses anything else."""
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError("It is not a model.")
+    if document.get("format_version") != FORMAT_VERSION:
+        raise InputError(
+            f"It has format version {document.get('format_version')!r}, from nlm-stream "
+            f"{document.get('written_by')!r}, and this release reads version {FORMAT_VERSION}. "
+            "Upgrade nlm-stream."
+        )
+    name = document.get("method")
+    if not isinstance(name, str) or name not in FILTERS:
+        raise unknown_choice("method", name, FILTERS)
+    kind: Any = FILTERS[name]
+    try:
+        stored = msgspec.convert(document, _Stored[kind.options, kind])  # type: ignore[name-defined]
+    except msgspec.ValidationError as error:
+        raise InputError(f"{error}.") from error
+    channels = tuple(FittedChannel(each.noise, each.filter) for each in stored.channels)
+    if len({len(channel.noise) for channel in channels}) != 1 or not channels[0].noise:
+        raise InputError("Its channels must each have the same number of noise entries.")
+    if not re.fullmatch(r"(?!.*([czyxs]).*\1)[tczyxs]{2,}", stored.axes):
+        raise InputError(f"Its axes, {stored.axes!r}, are not valid.")
+    fitted = Fitted(stored.options, stored.axes, stored.slicewise, stored.ndim, channels)
+    if fitted.ndim == 2 and fitted.halo[0]:
+        raise InputError("It is for 2D images, but has a radius along z.")
+    return fitted
+
+
+def write_model(fitted: Fitted, path: str | os.PathLike[str]) -> None:
+    """Replace the file in one step, so that a failure leaves the old one."""
+    path = Path(path)
+    scratch = path.parent / f".{uuid.uuid4().hex}.partial"
+    try:
+        scratch.write_text(json.dumps(to_document(fitted), indent=2) + "\n", encoding="utf-8")
+        scratch.replace(path)
+    except OSError as error:
+        if scratch.exists():
+            scratch.unlink()
+        raise InputError(
+            f"Cannot write the model to {path}: {error.strerror}. Choose another place."
+        ) from error
+
+
+def read_model(path: str | os.PathLike[str]) -> Fitted:
+    try:
+        with Path(path).open("rb") as file:
+            # Given bytes, json detects UTF-16 and byte-order marks, which editors add.
+            return from_document(json.loads(file.read(_LARGEST_FILE)))
+    except OSError as error:
+        raise InputError(f"Cannot read the model {path}: {error.strerror}.") from error
+    except (ValueError, RecursionError) as error:
+        cause = error if isinstance(error, InputError) else f"It is not JSON: {error}."
+        raise InputError(
+            f"Cannot use the model {path}. {cause} `nlm-stream fit` makes a new one."
+        ) from error

@@ -1,0 +1,28 @@
+"""Every method, by name."""
+
+from nlm_stream.errors import InputError, unknown_choice
+from nlm_stream.methods.base import Filter, Method
+from nlm_stream.methods.classic import ClassicFilter
+
+FILTERS: dict[str, type[Filter]] = {
+    "auto": ClassicFilter,
+    "classic": ClassicFilter,
+}
+
+
+def as_method(method: object) -> Method:
+    """The options for a method's name, or the options themselves."""
+    if isinstance(method, Method):
+        return method
+    if not isinstance(method, str):
+        raise InputError(
+            f"method must be a name such as 'auto', a method such as Classic(), or a Model, "
+            f"not {method!r}."
+        )
+    if method not in FILTERS:
+        raise unknown_choice("method", method, FILTERS)
+    return FILTERS[method].options()
+
+
+def name_of(method: Method) -> str:
+    return next(name for name, each in FILTERS.items() if isinstance(method, each.options))

@@ -1,0 +1,52 @@
+"""The tile that a method sees, made from a block as it was stored."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nlm_stream.blocks import Block, Floats, Triple
+from nlm_stream.noise.model import Noise
+
+# Beyond this many sigmas, squared distances overflow float32. Such pixels are left as they are.
+_FARTHEST = 1e15
+
+
+@dataclass(frozen=True)
+class Tile:
+    """Normalised pixels with their halo. Samples without noise, such as alpha, are left out."""
+
+    values: Floats
+    """(samples, z, y, x), contiguous. An invalid pixel is NaN in every sample."""
+    has_invalid: bool
+    noise: tuple[Noise, ...]
+    halo: Triple
+    origin: Triple
+    """Where the first pixel inside the halo lies in the image."""
+    image_shape: Triple
+
+    @cached_property
+    def guide(self) -> Floats:
+        """The values scaled to unit noise, which is where patch distances come from."""
+        if all(noise.constant for noise in self.noise):
+            return self.values
+        return np.stack([n.stabilise(v) for n, v in zip(self.noise, self.values, strict=True)])
+
+
+def make_tile(block: Block, noise: tuple[Noise, ...]) -> Tile:
+    """Normalise the samples of `block` that have noise."""
+    noisy = [sample for sample, each in enumerate(noise) if each.sigma]
+    values = np.empty((len(noisy), *block.values.shape[1:]), np.float32)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for sample, out in zip(noisy, values, strict=True):
+            noise[sample].normalise(block.values[sample], out)
+
+    valid = block.valid
+    if not -_FARTHEST < values.min() <= values.max() < _FARTHEST:
+        in_range = (np.abs(values) < _FARTHEST).all(axis=0)
+        valid = in_range if valid is None else valid & in_range
+    has_invalid = valid is not None and not valid.all()
+    if valid is not None and has_invalid:
+        np.copyto(values, np.nan, where=~valid)
+    kept = tuple(noise[sample] for sample in noisy)
+    return Tile(values, has_invalid, kept, block.halo, block.origin, block.image_shape)

@@ -1,0 +1,1 @@
+"""Estimating noise, stabilising it, and flat-field correction."""
