@@ -1,52 +1,157 @@
 """What is known of one channel's noise, and the transforms that follow from it."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nlm_stream.blocks import Floats
+from nlm_stream.blocks import Floats, Triple
+from nlm_stream.errors import InputError
+from nlm_stream.noise import spectra
 
 NOISE_KINDS = ("auto", "gaussian", "poisson", "rician")
+
+FLOAT32_REACH = 2.0**20
+"""This many sigmas from zero, float32 rounds in steps of an eighth of a sigma."""
 
 
 @dataclass(frozen=True)
 class Noise:
     """The noise of one channel or colour sample.
 
-    Tile functions work on `normalise`d values, which keeps float32 in range at any scale.
+    Tile functions work on `normalise`d values, which keeps float32 in range at any scale. At the
+    normalised brightness `m`, the variance is `max(intercept + slope * m, floor)`.
     """
 
     sigma: float
     """The typical standard deviation, in the image's units. 0 leaves the channel as it is."""
     offset: float = 0.0
     """Taken off before rounding to float32. It is 0 unless the noise would be lost otherwise."""
+    intercept: float = 1.0
+    slope: float = 0.0
+    floor: float = 1.0
+    rician: bool = False
+    """Normalised values are then squares, since their bias is the same at every brightness."""
+    cell: Triple = (1, 1, 1)
+    spectrum: tuple[float, ...] = (1.0,)
+    """The relative variance of each DCT coefficient of a block of shape `cell`, in C order."""
+
+    def __post_init__(self) -> None:
+        numbers = self.sigma, self.offset, self.intercept, self.slope, self.floor, *self.spectrum
+        if not all(map(math.isfinite, numbers)) or self.sigma < 0 or self.floor <= 0:
+            raise InputError("Noise needs finite numbers, sigma from 0 up and a floor above 0.")
+        if self.constant and (self.intercept, self.floor) != (1, 1):
+            raise InputError("Noise without a slope must have an intercept and a floor of 1.")
+        if min(self.cell) < 1 or len(self.spectrum) != math.prod(self.cell):
+            raise InputError("A noise spectrum needs one number for each pixel of its cell.")
+        if min(self.spectrum) <= 0:
+            raise InputError("A noise spectrum must be above 0 at every frequency.")
 
     @property
     def constant(self) -> bool:
         """Whether normalised values have unit noise everywhere, so `stabilise` has no work."""
-        return True
+        return not self.slope
+
+    @property
+    def white(self) -> bool:
+        """Whether the noise of each pixel is independent of its neighbours'."""
+        return len(self.spectrum) == 1
+
+    def variance(self, brightness: Floats) -> Floats:
+        """The variance of normalised values whose true value is `brightness`."""
+        return np.maximum(brightness * self.slope + self.intercept, self.floor)
+
+    def power(self, shape: Triple) -> NDArray[np.float64]:
+        """The variance of each orthonormal DCT coefficient of a block of unit noise."""
+        return spectra.resample(np.reshape(self.spectrum, self.cell), shape)
+
+    def covariance(self, shape: Triple) -> NDArray[np.float64]:
+        """The covariance between the pixels of a patch of unit noise, in C order."""
+        basis = spectra.dct_basis(shape)
+        return basis.T * self.power(shape).ravel() @ basis
 
     def normalise(self, stored: NDArray[Any], out: Floats) -> None:
         """Write the values that methods average."""
-        working = np.result_type(stored.dtype, np.float32)
+        working = _working_type(stored.dtype, self.sigma)
         if self.offset:
-            stored = np.subtract(stored, self.offset, dtype=np.float64)
+            stored, working = np.subtract(stored, self.offset, dtype=np.float64), np.dtype(float)
         np.divide(stored, self.sigma, out=out, dtype=working, casting="same_kind")
+        if not np.can_cast(stored.dtype, np.float32):
+            self._check_resolved(stored, out)
+        if self.rician:
+            np.square(out, out=out)
+
+    def _check_resolved(self, stored: NDArray[Any], values: Floats) -> None:
+        far = np.abs(values[..., 1:]) > FLOAT32_REACH
+        if 4 * np.count_nonzero(far) <= far.size:
+            return
+        # A huge nodata value is far too, but only noise differs slightly from pixel to pixel.
+        steps = np.abs(np.diff(stored.astype(np.float64)))
+        if 4 * np.count_nonzero(far & (steps > 0) & (steps < 10 * self.sigma)) > far.size:
+            raise InputError(
+                f"Noise of {self.sigma:.4g} is too small beside this image's values for float32, "
+                "in which the work is done, to resolve it. Subtract the image's offset first, or "
+                "leave sigma out so that the first pass finds the offset."
+            )
 
     def stabilise(self, values: Floats) -> Floats:
         """Normalised values on a scale where the noise is 1 at every brightness. NaN stays NaN."""
-        return values
+        if self.constant:
+            return values
+        if self.rician:
+            return np.sqrt(np.maximum(values, 0))
+        # The integral of 1 / sqrt(variance): a square root, and a straight line below the floor.
+        line = values * self.slope
+        line += self.intercept
+        root = np.maximum(line, self.floor)
+        line -= root
+        line *= 1 / (self.slope * math.sqrt(self.floor))
+        np.sqrt(root, out=root)
+        root *= 2 / self.slope
+        root += line
+        return root
 
     def restore(self, stored: NDArray[Any], values: Floats, change: Floats) -> NDArray[Any]:
         """The denoised pixels in the image's units, as floats. It may overwrite `change`."""
-        working = np.result_type(stored.dtype, np.float32)
-        result = change.astype(working, copy=False)
+        result = change.astype(_working_type(stored.dtype, self.sigma), copy=False)
+        if self.rician:
+            # The mean square of a magnitude is its true square plus two.
+            result += values
+            result -= 2
+            return np.sqrt(np.maximum(result, 0, out=result), out=result) * self.sigma
         result *= self.sigma
         result += stored
         return result
 
     def describe(self) -> str:
         """In plain words."""
-        return f"white Gaussian noise with sigma {self.sigma:.4g}" if self.sigma else "no noise"
+        if not self.sigma:
+            return "no noise"
+        level = f"sigma {self.sigma:.4g}"
+        if self.rician:
+            level = f"Rician with {level}"
+        elif self.constant:
+            level += " at every brightness"
+        else:
+            typical = self.offset + self.sigma * (1 - self.intercept) / self.slope
+            level += (
+                f" at a brightness of {typical:.4g}, with a variance that "
+                f"{'rises' if self.slope > 0 else 'falls'} by {abs(self.slope) * self.sigma:.3g} "
+                "for each unit of brightness (the gain)"
+            )
+        if self.white:
+            return f"{level}; white"
+        along = spectra.neighbour_correlations(np.reshape(self.spectrum, self.cell))
+        each = [f"{r:.2f} along {axis}" for axis, r in zip("zyx", along, strict=True) if r]
+        return f"{level}; neighbours are correlated by {', '.join(each) or 0}"
+
+
+def rician_noise(sigma: float) -> Noise:
+    """White noise of `sigma` in both parts of a complex image, of which the magnitude was kept."""
+    return Noise(sigma, intercept=-4.0, slope=4.0, floor=4.0, rician=True)
+
+
+def _working_type(stored: np.dtype[Any], sigma: float) -> np.dtype[Any]:
+    return np.result_type(stored, np.float32 if 1e-30 < sigma < 1e30 else np.float64)
