@@ -1,0 +1,205 @@
+"""Checking what the caller gave, and making a `Scene` of it."""
+
+import math
+import os
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from nlm_stream.axes import UNKNOWN, Layout, check_axes, complete_axes
+from nlm_stream.engine.arrays import Array, average, is_dask, is_instance, reshape
+from nlm_stream.engine.scene import Scene
+from nlm_stream.errors import InputError
+from nlm_stream.formats.axis_names import axis_letters
+from nlm_stream.formats.raster import Raster, Shape
+from nlm_stream.formats.registry import open_raster, wrap_zarr
+from nlm_stream.formats.units import convert
+
+
+def check_count(name: str, value: object, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) <= most:
+        raise InputError(f"{name} must be a whole number from 1 to {most}, not {value!r}.")
+    return int(value)
+
+
+def check_dtype(dtype: Any, default: np.dtype[Any]) -> np.dtype[Any]:
+    """The type of the result."""
+    try:
+        chosen = default if dtype is None else np.dtype(dtype)
+    except (TypeError, ValueError, SyntaxError):
+        chosen = None
+    if chosen is None or chosen.kind not in "iuf":
+        raise InputError(
+            f"dtype must be an integer or floating-point type, such as uint16 or float32, "
+            f"not {dtype!r}."
+        )
+    return chosen.newbyteorder("=")
+
+
+def as_raster(source: Any, series: int | str | None = None) -> Raster:
+    """A path or an array as a `Raster`, whose pixels may here be a numpy or a dask array."""
+    if isinstance(source, str | os.PathLike):
+        return open_raster(source, series)
+    if series is not None:
+        raise InputError("series picks an image in a file, and this source is not a path. Drop it.")
+    if isinstance(source, Raster):
+        return source
+    if is_instance(source, "zarr", "Array"):
+        return wrap_zarr(source)
+    names = None
+    if is_instance(source, "xarray", "DataArray"):
+        names, source = source.dims, source.data
+    mapped = source.filename if isinstance(source, np.memmap) else None
+    pixels = _as_array(source)
+    unknown = (None,) * len(pixels.shape)
+    files = (os.fspath(mapped),) if mapped else ()
+    return Raster(pixels, axis_letters(names or unknown), unknown, unknown, files=files)
+
+
+def _as_array(source: Any) -> Array:
+    if is_dask(source):
+        if any(math.isnan(length) for length in source.shape):
+            raise InputError(
+                "The dask array's chunk sizes are unknown. Call its compute_chunk_sizes() first."
+            )
+        return source
+    try:
+        array = np.asarray(source)
+    except (TypeError, ValueError, NotImplementedError):
+        array = None
+    if array is None or (array.dtype == object and not isinstance(source, np.ndarray)):
+        raise InputError(
+            f"Cannot use a {type(source).__name__} as an image. Give a numpy, dask, zarr or "
+            "xarray array, an Image or a path."
+        )
+    return array
+
+
+def with_axes(raster: Raster, axes: object) -> Raster:
+    """`raster` with the `axes` option in place of what its metadata says."""
+    if axes is None:
+        return raster
+    named = check_axes(axes, raster.pixels.shape)
+    same_samples = named.find("s") == raster.axes.find("s")
+    same_channels = all(named.find(each) == raster.axes.find(each) for each in "cs")
+    return replace(
+        raster,
+        axes=named,
+        alpha=raster.alpha if same_samples else (),
+        channel_names=raster.channel_names if same_channels else (),
+    )
+
+
+def make_scene(
+    raster: Raster,
+    extras: dict[str, Raster],
+    *,
+    slicewise: bool,
+    nodata: object,
+    axes_of_model: str = "",
+) -> Scene:
+    """`extras` holds those of "mask", "flat" and "dark" that were given."""
+    image = raster.pixels
+    _check_pixels("image", image, "iuf")
+    axes = complete_axes(raster.axes, image.shape, axes_of_model)
+    layout = Layout(image.shape, axes, slicewise)
+    if "dark" in extras and "flat" not in extras:
+        raise InputError("dark is used only together with flat. Give flat too, or drop dark.")
+    arrays = {"image": image}
+    for name, extra in extras.items():
+        _check_pixels(name, extra.pixels, "biuf" if name == "mask" else "iuf")
+        arrays[name] = (_align_mask if name == "mask" else _align_frame)(name, extra, layout)
+    dtype = np.dtype(np.float32) if "flat" in extras else image.dtype.newbyteorder("=")
+    nodata = raster.nodata if nodata is None else nodata
+    return Scene(
+        layout, arrays, dtype, _spacing(raster, layout), _check_nodata(nodata), raster.alpha
+    )
+
+
+def _check_pixels(name: str, array: Array, kinds: str) -> None:
+    if array.dtype.kind not in kinds:
+        kind, cure = {
+            "b": ("boolean", "Denoise the grey image that it was made from."),
+            "c": ("complex", "Give the magnitude, or the real and imaginary parts as channels."),
+            "S": ("text", "Convert it to numbers."),
+            "U": ("text", "Convert it to numbers."),
+        }.get(array.dtype.kind, ("not made of numbers", "Convert it to integers or floats."))
+        raise InputError(f"The {name} is {kind} (dtype {array.dtype}). {cure}")
+    if 0 in array.shape:
+        raise InputError(f"The {name} is empty: its shape is {array.shape}. Give one with pixels.")
+
+
+def _check_nodata(nodata: Any) -> float | None:
+    if nodata is None:
+        return None
+    if isinstance(nodata, bool) or not isinstance(nodata, Real):
+        raise InputError(f"nodata must be one number, not {nodata!r}.")
+    return int(nodata) if isinstance(nodata, Integral) else float(nodata)
+
+
+def _spacing(raster: Raster, layout: Layout) -> tuple[float, ...] | None:
+    """The voxel size in one unit, if it is known along every axis that is searched."""
+    unit = raster.units[layout.space[-1]]
+    sizes = {}
+    for axis in layout.space:
+        size = convert(raster.scale[axis], raster.units[axis], unit)
+        if not size or not math.isfinite(size):
+            return None
+        sizes[axis] = abs(size)
+    return tuple(sizes.get(axis, 1.0) for axis in layout.positions("zyx"))
+
+
+def _on_axes(shape: Shape, layout: Layout, letters: str) -> Shape | None:
+    """`shape` spread over the image's axes with these letters, if their lengths match."""
+    pairs = zip(layout.shape, layout.axes, strict=True)
+    spread = tuple(length if letter in letters else 1 for length, letter in pairs)
+    return spread if [n for n in spread if n > 1] == [n for n in shape if n > 1] else None
+
+
+def _broadcasts(shape: Shape, to: Shape) -> bool:
+    return len(shape) == len(to) and all(n in (1, m) for n, m in zip(shape, to, strict=True))
+
+
+def _align_mask(name: str, mask: Raster, layout: Layout) -> Array:
+    shape = mask.pixels.shape
+    if _broadcasts(shape, layout.shape):
+        return mask.pixels
+    named = [] if UNKNOWN in mask.axes else [mask.axes]
+    for letters in (*named, "zyx", "yx", "tzyx", "tczyx", "tczyxs"):
+        if spread := _on_axes(shape, layout, letters):
+            return reshape(mask.pixels, spread)
+    padded = (1,) * (len(layout.shape) - len(shape)) + shape
+    if _broadcasts(padded, layout.shape):
+        return reshape(mask.pixels, padded)
+    raise InputError(
+        f"The {name} has the shape {shape}, and the image {layout.shape} with axes {layout.axes}. "
+        "Give it the image's shape, its spatial shape, or one that broadcasts to it."
+    )
+
+
+def _align_frame(name: str, raster: Raster, layout: Layout) -> Array:
+    """One frame of the detector, averaged if there is a stack of them."""
+    stack, shape = raster.pixels, raster.pixels.shape
+    if math.prod(shape) == 1:
+        return reshape(stack, (1,) * len(layout.shape))
+    if len(shape) == len(layout.shape):
+        # Frames are stacked where the image's are. Projections may have any axis first.
+        along = tuple(axis for axis, letter in enumerate(layout.axes) if letter in "tz")
+        for axes in along, (0,):
+            frame = tuple(1 if axis in axes else n for axis, n in enumerate(shape))
+            spatial = [axis for axis in layout.space if axis not in axes]
+            if _broadcasts(frame, layout.shape) and all(frame[axis] > 1 for axis in spatial):
+                return average(stack, axes)
+    for leading in range(len(shape)):
+        frame = shape[leading:]
+        spread = next(filter(None, (_on_axes(frame, layout, k) for k in ("cyxs", "yxs", "yx"))), ())
+        if not spread and frame == layout.shape[1:] and len(frame) > 1:
+            spread = (1, *frame)
+        if spread:
+            return reshape(average(stack, tuple(range(leading))), spread)
+    raise InputError(
+        f"The {name} has the shape {shape}, which is neither one frame of the image, "
+        f"{layout.shape} with axes {layout.axes}, nor a stack of such frames."
+    )

@@ -1,0 +1,174 @@
+"""An image with its mask, flat and dark, and the blocks of pixels that are cut from it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlm_stream.axes import Layout
+from nlm_stream.blocks import Block, Geometry, Triple
+from nlm_stream.engine import grids
+from nlm_stream.engine.arrays import Array, is_stored
+from nlm_stream.engine.cache import ChunkCache, cell_of
+from nlm_stream.formats.raster import Region, Shape
+from nlm_stream.formats.regions import relative
+from nlm_stream.noise.flat_field import transmission
+
+Parcel: TypeAlias = Mapping[str, Array]
+"""One region of each array that a task cannot read from storage, and must be handed."""
+
+
+@dataclass(frozen=True)
+class Window:
+    """A region of the image in memory, after flat-field correction."""
+
+    layout: Layout
+    region: Region
+    values: NDArray[Any]
+    valid: NDArray[np.bool_] | None
+    """Like `values`, but with one colour sample. NaN and infinity are not marked."""
+
+    def block(self, box: Region, halo: Triple) -> Block:
+        """One frame of one channel. The window must hold all of the halo that is in the image."""
+        layout = self.layout
+        held = grids.with_halo(box, layout.per_axis(halo, 0), layout.shape)
+        inside = relative(held, self.region)
+        start = grids.start_of(box)
+        margins = [(0, 0)] * (4 - len(layout.space)) + [
+            (h - box[axis].start + held[axis].start, h - held[axis].stop + box[axis].stop)
+            for axis, h in zip(layout.space, halo[-len(layout.space) :], strict=True)
+        ]
+        values = _mirror(layout.as_block(self.values[inside]), margins)
+        valid = None
+        if self.valid is not None:
+            valid = _mirror(layout.as_block(self.valid[inside]), margins)[0]
+        frame = 0
+        for axis in layout.frames:
+            frame = frame * layout.shape[axis] + start[axis]
+        origin, shape = layout.triple(start, 0), layout.triple(layout.shape, 1)
+        return Block(values, valid, halo, origin, shape, frame)
+
+
+def _mirror(array: NDArray[Any], margins: Sequence[tuple[int, int]]) -> NDArray[Any]:
+    """`numpy.pad(mode="reflect")`, which before numpy 2 is wrong for long, unequal margins."""
+    if not any(before or after for before, after in margins):
+        return array
+    sides = list(zip(array.shape, margins, strict=True))
+    padded = np.empty([length + sum(margin) for length, margin in sides], array.dtype)
+    padded[tuple(slice(before, before + length) for length, (before, _) in sides)] = array
+    for axis, (length, (before, after)) in enumerate(sides):
+        if before or after:
+            outside = np.concatenate([np.arange(-before, 0), np.arange(length, length + after)])
+            period = 2 * (length - 1)
+            inside = np.minimum(outside % period, -outside % period)
+            lead = (slice(None),) * axis
+            padded[(*lead, outside + before)] = padded[(*lead, inside + before)]
+    return padded
+
+
+@dataclass(frozen=True)
+class Scene:
+    """All that a run reads."""
+
+    layout: Layout
+    arrays: Mapping[str, Array]
+    """The "image", and any "mask", "flat" and "dark". Each axis is the image's or has length 1."""
+    dtype: np.dtype[Any]
+    """Of a window's values."""
+    spacing: tuple[float, ...] | None = None
+    nodata: float | None = None
+    alpha: tuple[int, ...] = ()
+    cache: ChunkCache = field(default_factory=ChunkCache)
+
+    @property
+    def geometry(self) -> Geometry:
+        layout = self.layout
+        extents = tuple(layout.shape[axis] for axis in layout.positions("zyx"))
+        channels, samples = layout.length("c"), layout.length("s")
+        return Geometry(
+            layout.roles, layout.slicewise, extents, self.spacing, channels, samples, self.alpha
+        )
+
+    @property
+    def colours(self) -> list[int]:
+        """The samples that are denoised."""
+        return [sample for sample in range(self.layout.length("s")) if sample not in self.alpha]
+
+    @cached_property
+    def cells(self) -> Mapping[str, Shape]:
+        """What the cache keeps as one, for each array that is stored in chunks."""
+        stored = self.for_tasks().arrays
+        cells = {name: cell_of(pixels, self.layout.space) for name, pixels in stored.items()}
+        return {name: cell for name, cell in cells.items() if cell}
+
+    def for_tasks(self) -> Self:
+        """The part that is small to send. A task gets the rest as a `parcel`."""
+        return replace(self, arrays={k: v for k, v in self.arrays.items() if is_stored(v)})
+
+    def parcel(self, region: Region) -> Parcel:
+        loose = ((name, array) for name, array in self.arrays.items() if not is_stored(array))
+        return {name: array[_within(region, array.shape)] for name, array in loose}
+
+    def read(self, wanted: Sequence[Region], parcels: Sequence[Parcel]) -> list[Window]:
+        """A window for each region, given its parcel as numpy arrays."""
+        parts = [dict(parcel) for parcel in parcels]
+        for name, pixels in self.arrays.items():
+            if is_stored(pixels):
+                boxes = [_within(region, pixels.shape) for region in wanted]
+                if name in self.cells:
+                    pieces = self.cache.read(name, pixels, self.cells[name], boxes)
+                else:
+                    pieces = [pixels[box] for box in boxes]
+                for part, piece in zip(parts, pieces, strict=True):
+                    part[name] = piece
+        return [self._window(region, **part) for region, part in zip(wanted, parts, strict=True)]
+
+    def _window(
+        self,
+        region: Region,
+        image: NDArray[Any],
+        mask: NDArray[Any] | None = None,
+        flat: NDArray[Any] | None = None,
+        dark: NDArray[Any] | None = None,
+    ) -> Window:
+        image = np.asarray(image, image.dtype.newbyteorder("="))
+        valid = None if mask is None else self._in_every_colour(np.asarray(mask, bool))
+        values = image if flat is None else transmission(image, flat, dark)
+        if (nodata := as_value_of(self.nodata, image.dtype)) is not None:
+            present = image != nodata
+            if flat is not None:
+                np.copyto(values, image, where=~present, casting="unsafe")
+            present = self._in_every_colour(present)
+            valid = present if valid is None else valid & present
+        if valid is not None:
+            roles = zip(image.shape, self.layout.roles, strict=True)
+            valid = np.broadcast_to(valid, [1 if role == "s" else n for n, role in roles])
+        return Window(self.layout, region, values, valid)
+
+    def _in_every_colour(self, flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        axis = self.layout.roles.find("s")
+        if axis < 0 or flags.shape[axis] == 1:
+            return flags
+        samples = np.split(flags, flags.shape[axis], axis)
+        return np.logical_and.reduce([samples[colour] for colour in self.colours])
+
+
+def as_value_of(nodata: float | None, dtype: np.dtype[Any]) -> Any:
+    """`nodata` as a pixel of this type, or None if no finite pixel can have that value."""
+    if nodata is None:
+        return None
+    if dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            value = dtype.type(nodata)
+        return value if np.isfinite(value) else None
+    limits = np.iinfo(dtype)
+    fits = limits.min <= nodata <= limits.max and nodata == int(nodata)
+    return dtype.type(nodata) if fits else None
+
+
+def _within(region: Region, shape: Shape) -> Region:
+    """The part of a broadcast array that serves `region` of the image."""
+    return tuple(part if n > 1 else slice(0, 1) for part, n in zip(region, shape, strict=True))
