@@ -1,6 +1,7 @@
 """What a format's module provides."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -8,7 +9,8 @@ from types import ModuleType
 from typing import Any
 
 from nlm_stream.errors import InputError
-from nlm_stream.formats.raster import Pixels, Raster, Series, Shape
+from nlm_stream.formats.raster import Pixels, Raster, Region, Series, Shape
+from nlm_stream.formats.regions import describe
 
 
 @dataclass(frozen=True)
@@ -65,3 +67,55 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs {module}, which is not installed. Run `pip install {module}`, or "
             f'`pip install ".[{extra}]"` in a clone of nlm-stream.'
         ) from error
+
+
+@contextmanager
+def reading(location: str, region: Region | None = None) -> Iterator[None]:
+    """Turn whatever a library raises on a bad file into an `InputError` that names the file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        where = location if region is None else f"{location} at {describe(region)}"
+        cure = "It may be cut off or damaged: copy or export it again."
+        if isinstance(error, PermissionError):
+            cure = "Check your permission to read it."
+        elif isinstance(error, FileNotFoundError):
+            cure = "Check that it is there, and visible to every worker."
+        elif "://" in location:
+            cure = "Check the address, the endpoint and your credentials, and that it is intact."
+        cause = str(error).strip().rstrip(".") or type(error).__name__
+        raise InputError(f"Cannot read {where}: {cause}. {cure}") from error
+
+
+def losses(raster: Raster, format_name: str, kept: Collection[str] = ()) -> list[str]:
+    """A warning about all that the raster says and a format drops.
+
+    `kept` holds keys of `native`, and any of "voxel size", "units", "time step", "channel names",
+    "nodata value" and "alpha".
+    """
+    space = [i for i, axis in enumerate(raster.axes) if axis in "zyx"]
+    time = [i for i, axis in enumerate(raster.axes) if axis == "t"]
+    present = {
+        "voxel size": any(raster.scale[i] is not None for i in space),
+        "units": any(raster.units[i] is not None for i in space),
+        "time step": any(raster.scale[i] is not None for i in time),
+        "channel names": any(raster.channel_names),
+        "nodata value": raster.nodata is not None,
+        "alpha": bool(raster.alpha),
+        **dict.fromkeys(raster.native, True),
+    }
+    lost = [name for name, there in present.items() if there and name not in kept]
+    names = ", ".join("marking of a sample as alpha" if n == "alpha" else n for n in lost)
+    return [f"The {format_name} output does not keep the input's {names}."] if lost else []
+
+
+def refuse_storage(storage: Storage, format_name: str, allowed: Collection[str] = ()) -> None:
+    """Refuse each option of `storage` that means nothing to a format."""
+    for name, value in vars(storage).items():
+        if value is not None and name not in allowed and (name, value) != ("levels", 1):
+            raise InputError(
+                f"The option {name} does not apply to {format_name} output. "
+                "Leave it out, or write to .ome.zarr."
+            )

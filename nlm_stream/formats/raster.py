@@ -64,3 +64,29 @@ class Series:
     name: str = ""
     auxiliary: bool = False
     """True for a thumbnail, a label or a mask, which opens only when it is asked for."""
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The `Pixels` of a result that is planned but not computed."""
+
+    shape: Shape
+    dtype: np.dtype[Any]
+    chunks: Shape = ()
+
+    def __getitem__(self, region: Region) -> NDArray[Any]:
+        raise TypeError("An outline has no pixels.")
+
+
+class Level(Pixels, Protocol):
+    """One resolution of an unfinished output, in the source's order of axes."""
+
+    @property
+    def unit(self) -> Shape:
+        """The chunk or shard, which one task must write whole."""
+
+    def write(self, region: Region, values: NDArray[Any]) -> None:
+        """Store whole units, cut off at the image's edge. Each appears whole or not at all."""
+
+    def has(self, index: Shape) -> bool:
+        """Whether the unit at this place in the grid of units has been written."""

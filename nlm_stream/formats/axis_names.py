@@ -1,0 +1,23 @@
+"""Axis letters from the names that files give their dimensions."""
+
+from collections.abc import Iterable
+
+_NAMES = {
+    "t": ("t", "time", "timepoint", "frame", "frames"),
+    "c": ("c", "ch", "channel", "channels", "band", "bands"),
+    "z": ("z", "depth", "plane", "slice"),
+    "y": ("y", "row", "rows", "height", "lat", "latitude"),
+    "x": ("x", "col", "column", "columns", "width", "lon", "longitude"),
+    "s": ("s", "rgb", "rgba", "samples"),
+}
+_LETTERS = {name: letter for letter, names in _NAMES.items() for name in names}
+
+
+def axis_letters(names: Iterable[object]) -> str:
+    """One letter a name, with `?` for one that is unknown, or that repeats and is not time."""
+    return without_repeats(_LETTERS.get(str(name).strip().lower(), "?") for name in names)
+
+
+def without_repeats(letters: Iterable[str]) -> str:
+    axes = "".join(letters)
+    return "".join(axis if axis == "t" or axes.count(axis) == 1 else "?" for axis in axes)

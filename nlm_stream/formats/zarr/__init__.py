@@ -1,0 +1,1 @@
+"""Zarr and OME-Zarr. Planning an output does not import the zarr library."""

@@ -1,0 +1,108 @@
+"""The metadata of an OME-Zarr 0.4 or 0.5 image."""
+
+from collections.abc import Sequence
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from nlm_stream.formats.raster import Level, Raster, Shape
+from nlm_stream.formats.units import is_length, is_time
+
+ORIGIN = "origin"
+"""In `Raster.native`: the first pixel's position, one number an axis, in that axis's unit."""
+COLOURS = "channel colours"
+"""In `Raster.native`: one RRGGBB a channel."""
+
+_TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
+_PALETTE = ("FF0000", "00FF00", "0000FF", "FFFFFF", "FF00FF", "00FFFF", "FFFF00")
+_WINDOW_SIDE = 256
+
+
+def stored_axes(axes: str) -> dict[str, Shape]:
+    """OME-Zarr's axes in its order, each with the source's axes that go into it."""
+    members = {"t": "t", "c": "cs", "z": "z", "y": "y", "x": "x"}
+    groups = {
+        name: tuple(i for letter in letters for i, axis in enumerate(axes) if axis == letter)
+        for name, letters in members.items()
+    }
+    return {name: group for name, group in groups.items() if group}
+
+
+def axis_warnings(axes: str) -> list[str]:
+    warnings = []
+    if axes.count("t") > 1:
+        warnings.append("OME-Zarr has one time axis, so the input's are flattened into one.")
+    if "s" in axes:
+        warnings.append("OME-Zarr has no axis for colour samples, so they become channels.")
+    return warnings
+
+
+def image_attributes(
+    raster: Raster, name: str, levels: Sequence[Level], factors: Shape, zarr_format: int
+) -> dict[str, Any]:
+    groups = stored_axes(raster.axes)
+    last = [group[-1] for group in groups.values()]
+    multiscale = {
+        "name": name,
+        "axes": [_axis(axis, raster.units[group[-1]]) for axis, group in groups.items()],
+        "datasets": [_dataset(raster, last, factors, n) for n in range(len(levels))],
+        "type": "mean",
+        "metadata": {"description": "Means of 2 x 2 pixels of the level above."},
+    }
+    omero = {"channels": _channels(raster, levels[-1])}
+    if zarr_format == 2:
+        return {"multiscales": [multiscale | {"version": "0.4"}], "omero": omero}
+    return {"ome": {"version": "0.5", "multiscales": [multiscale], "omero": omero}}
+
+
+def _axis(name: str, unit: str | None) -> dict[str, str]:
+    kind = _TYPES[name]
+    fits = (kind == "space" and is_length(unit)) or (kind == "time" and is_time(unit))
+    return {"name": name, "type": kind} | ({"unit": unit} if unit and fits else {})
+
+
+def _dataset(raster: Raster, axes: Sequence[int], factors: Shape, level: int) -> dict[str, Any]:
+    origin = raster.native.get(ORIGIN, (0.0,) * len(factors))
+    scale, translation = [], []
+    for axis in axes:
+        step, factor = float(raster.scale[axis] or 1), factors[axis] ** level
+        scale.append(step * factor)
+        # Positions are those of pixels' centres, and a mean lies amid the pixels that make it.
+        translation.append(origin[axis] + step * (factor - 1) / 2)
+    transformations = [
+        {"type": "scale", "scale": scale},
+        {"type": "translation", "translation": translation},
+    ]
+    return {"path": str(level), "coordinateTransformations": transformations}
+
+
+def _channels(raster: Raster, smallest: Level) -> list[dict[str, Any]]:
+    group = stored_axes(raster.axes).get("c", ())
+    lengths = [smallest.shape[axis] for axis in group]
+    count = prod(lengths)
+    names, colours = raster.channel_names, raster.native.get(COLOURS, ())
+    if len(colours) != count:
+        colours = ["FFFFFF" if count == 1 else _PALETTE[n % len(_PALETTE)] for n in range(count)]
+    channels = []
+    for n, index in enumerate(np.ndindex(*lengths)):
+        window = _window(raster, smallest, dict(zip(group, index, strict=True)))
+        label = {"label": names[n * len(names) // count]} if names else {}
+        channels.append({"active": True, "color": colours[n], "window": window} | label)
+    return channels
+
+
+def _window(raster: Raster, level: Level, channel: dict[int, int]) -> dict[str, float]:
+    """The range that viewers start with, from the middle of the channel's smallest level."""
+    region = []
+    for axis, length in enumerate(level.shape):
+        side = min(length, _WINDOW_SIDE) if raster.axes[axis] in "yx" else 1
+        start = channel.get(axis, (length - side) // 2)
+        region.append(slice(start, start + side))
+    values = level[tuple(region)].astype(np.float64)
+    values = values[np.isfinite(values) & (values != raster.nodata)]
+    low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 1.0)
+    if level.dtype.kind == "f":
+        return {"min": low, "max": high, "start": low, "end": high}
+    limits = np.iinfo(level.dtype)
+    return {"min": limits.min, "max": limits.max, "start": low, "end": high}

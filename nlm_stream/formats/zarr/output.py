@@ -1,0 +1,110 @@
+"""Zarr and OME-Zarr outputs, whose tiles are written where they will stay."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import prod
+from pathlib import Path, PurePath
+from typing import Any
+
+from nlm_stream.formats.format import Storage, losses
+from nlm_stream.formats.locations import filesystem, is_url, write_atomically
+from nlm_stream.formats.raster import Level, Raster, Shape
+from nlm_stream.formats.zarr import ome_writing
+from nlm_stream.formats.zarr.layout import Layout, plan_layout
+from nlm_stream.formats.zarr.record import write_record
+
+ATTRIBUTES = "zarr attributes"
+"""In `Raster.native`: the attributes of a plain array that mean nothing to this package."""
+
+_KEPT = ("voxel size", "units", "time step", "channel names", "nodata value")
+
+
+@dataclass(frozen=True)
+class ZarrOutput:
+    """See `Output`."""
+
+    destination: str
+    raster: Raster
+    warnings: tuple[str, ...]
+    shapes: tuple[Shape, ...]
+    factors: Shape
+    layout: Layout
+    ome: bool
+
+    @property
+    def unit(self) -> Shape:
+        return self.layout.unit
+
+    @property
+    def finish_memory(self) -> int:
+        """OME-Zarr's display ranges come from a few decoded chunks."""
+        return 8 * prod(self.layout.chunks) * self.layout.dtype.itemsize if self.ome else 0
+
+    def levels(self, staging: str) -> list[Level]:
+        from nlm_stream.formats.zarr.stores import ZarrLevel
+
+        return [ZarrLevel(location, layout) for location, layout in self._arrays(staging)]
+
+    def finish(self, staging: str, provenance: Mapping[str, Any]) -> str:
+        root, version = self._root(staging), self.layout.zarr_format
+        if not is_url(root):
+            for leftover in Path(root).rglob("*.partial"):
+                leftover.unlink(missing_ok=True)
+        attributes = write_record(self.raster, provenance, with_axes=not self.ome)
+        if not self.ome:
+            foreign = self.raster.native.get(ATTRIBUTES, {})
+            _write_node(root, self.layout.metadata(), foreign | attributes)
+            return root
+        name = PurePath(self.destination).name[: -len(".ome.zarr")]
+        levels = self.levels(staging)
+        attributes |= ome_writing.image_attributes(self.raster, name, levels, self.factors, version)
+        for location, layout in self._arrays(staging):
+            _write_node(location, layout.metadata(), {})
+        group = {"zarr_format": 3, "node_type": "group"} if version == 3 else {"zarr_format": 2}
+        _write_node(root, group, attributes)
+        return root
+
+    def _root(self, staging: str) -> str:
+        return self.destination if is_url(self.destination) else f"{staging}/levels"
+
+    def _arrays(self, staging: str) -> list[tuple[str, Layout]]:
+        root = self._root(staging)
+        if not self.ome:
+            return [(root, self.layout)]
+        return [(f"{root}/{n}", self.layout.resized(shape)) for n, shape in enumerate(self.shapes)]
+
+
+def plan_zarr(
+    location: str,
+    raster: Raster,
+    storage: Storage,
+    shapes: tuple[Shape, ...],
+    factors: Shape,
+    ome: bool,
+) -> ZarrOutput:
+    if is_url(location):
+        filesystem(location)  # Refuses an unknown scheme, or names a missing extra.
+    if ome:
+        axes = ome_writing.stored_axes(raster.axes)
+        warnings = losses(raster, "OME-Zarr", (*_KEPT, ome_writing.ORIGIN, ome_writing.COLOURS))
+        warnings += ome_writing.axis_warnings(raster.axes)
+    else:
+        # Names must differ, and only `t` repeats.
+        axes = {
+            axis if raster.axes.count(axis) == 1 else f"{axis}{i}": (i,)
+            for i, axis in enumerate(raster.axes)
+        }
+        warnings = losses(raster, "zarr", (*_KEPT, "alpha", ATTRIBUTES))
+    layout = plan_layout(raster, storage, axes)
+    return ZarrOutput(location, raster, tuple(warnings), shapes, factors, layout, ome)
+
+
+def _write_node(location: str, metadata: dict[str, Any], attributes: dict[str, Any]) -> None:
+    """The file by which readers know an array or a group comes last."""
+    if metadata["zarr_format"] == 3:
+        files = {"zarr.json": metadata | {"attributes": attributes}}
+    else:
+        files = {".zattrs": attributes, ".zarray" if "shape" in metadata else ".zgroup": metadata}
+    for name, document in files.items():
+        write_atomically(f"{location}/{name}", json.dumps(document, indent=2).encode())

@@ -1,0 +1,155 @@
+"""Finding the images in a zarr store: arrays, OME-Zarr images, plates and bioformats2raw's series."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from itertools import count, takewhile
+from typing import Any
+
+from zarr.storage import FsspecStore, LocalStore, ZipStore
+
+from nlm_stream.errors import InputError
+from nlm_stream.formats.axis_names import axis_letters
+from nlm_stream.formats.format import Reader, reading
+from nlm_stream.formats.locations import locate, split_at_file
+from nlm_stream.formats.raster import Raster, Series
+from nlm_stream.formats.zarr import ome_reading, record
+from nlm_stream.formats.zarr.hierarchy import Node, open_node
+from nlm_stream.formats.zarr.output import ATTRIBUTES
+from nlm_stream.formats.zarr.stores import ZarrPixels, open_array
+
+_DEEPEST = 12
+_BARE_FOLDERS = 2
+"""How many folders without metadata may lie above a group or an array."""
+_SLIDE_EXTRAS = ("label image", "macro image", "thumbnail image")
+_XARRAY_NAMES = "_ARRAY_DIMENSIONS"
+
+
+def wrap(array: Any) -> Raster:
+    """An array that the caller has opened, which keeps its store and credentials."""
+    store = array.store
+    if isinstance(store, LocalStore) or (isinstance(store, ZipStore) and store.read_only):
+        root = locate(store.root if isinstance(store, LocalStore) else store.path)
+        location = f"{root}/{array.path}".rstrip("/")
+        with reading(location):
+            raster = _plain(partial(open_array, location), location)
+        return replace(raster, files=(split_at_file(location)[0],))
+    raster = _plain(partial(_same, array), str(array.store_path))
+    if isinstance(store, FsspecStore):
+        url = store.fs.unstrip_protocol(f"{store.path}/{array.path}")
+        return replace(raster, files=(locate(url),))
+    return raster
+
+
+def _same(array: Any) -> Any:
+    return array
+
+
+def _series(location: str) -> list[Series]:
+    with open_node(location) as root:
+        found = [
+            replace(series, path=series.path[len(location) + 1 :] or "/")
+            for series in _search(root, 0, _BARE_FOLDERS)
+        ]
+        if not found and root.metadata is None:
+            raise InputError(
+                f"There is no zarr array or group at {location}. Check the path. "
+                "If it is an unfinished output, run its job again to resume."
+            )
+    return found
+
+
+def _search(node: Node, depth: int, bare: int) -> Iterator[Series]:
+    """The images at or below a node, each with its whole location as its path."""
+    if node.is_array:
+        series = _listed(node, node)
+        if depth == 0 or (len(series.shape) > 1 and series.dtype.kind in "biufc"):
+            yield series
+    elif "multiscales" in node.ome:
+        yield from _image_and_labels(node, depth)
+    elif depth < _DEEPEST and (node.metadata is not None or bare > 0):
+        for name in _members(node):
+            child = node.child(name)
+            # Without metadata, these are the chunks of an unfinished array.
+            if child.metadata is not None or not (name.isdigit() or name == "c"):
+                yield from _search(child, depth + 1, bare - (node.metadata is None))
+
+
+def _members(node: Node) -> list[str]:
+    """What the metadata lists, since a web server cannot list folders."""
+    ome = node.ome
+    if "plate" in ome:
+        return [str(well["path"]) for well in ome["plate"]["wells"]]
+    if "well" in ome:
+        return [str(field["path"]) for field in ome["well"]["images"]]
+    if "bioformats2raw.layout" in ome:
+        numbered = list(takewhile(lambda name: node.child(name).metadata, map(str, count())))
+        return node.child("OME").ome.get("series") or numbered or node.folders()
+    try:
+        return node.folders()
+    except FileNotFoundError:
+        return []
+
+
+def _image_and_labels(node: Node, depth: int) -> Iterator[Series]:
+    for n, multiscale in enumerate(ome_reading.multiscales(node.ome)):
+        full = node.child(multiscale.paths[0])
+        name = multiscale.name if isinstance(multiscale.name, str) else ""
+        auxiliary = n > 0 or name in _SLIDE_EXTRAS
+        yield replace(_listed(full if n else node, full), name=name, auxiliary=auxiliary)
+    labels = node.child("labels")
+    for label in labels.ome.get("labels", ()) if depth < _DEEPEST else ():
+        for series in _search(labels.child(str(label)), depth + 1, 0):
+            yield replace(series, auxiliary=True)
+
+
+def _listed(node: Node, array: Node) -> Series:
+    with reading(array.location):
+        pixels = ZarrPixels.of(partial(open_array, array.location), array.location)
+    return Series(node.location, pixels.shape, pixels.dtype)
+
+
+def _read(location: str, series: Series) -> Raster:
+    with open_node(location) as root:
+        node = root if series.path == "/" else root.child(series.path)
+        if not node.is_array:
+            node = node.child(ome_reading.multiscales(node.ome)[0].paths[0])
+        raster = _plain(partial(open_array, node.location), node.location)
+        return replace(_as_level(raster, node), files=(split_at_file(location)[0],))
+
+
+def _plain(opener: Callable[[], Any], name: str) -> Raster:
+    """An array with what its own metadata says."""
+    array = opener()
+    attributes: Mapping[str, Any] = array.attrs.asdict()
+    names = getattr(array.metadata, "dimension_names", None) or attributes.get(_XARRAY_NAMES)
+    named = isinstance(names, list | tuple) and len(names) == array.ndim
+    axes = axis_letters(names) if names and named else "?" * array.ndim
+    foreign = {k: v for k, v in attributes.items() if k not in (record.KEY, _XARRAY_NAMES)}
+    native = {ATTRIBUTES: foreign} if foreign else {}
+    unknown = (None,) * array.ndim
+    raster = Raster(ZarrPixels.of(opener, name), axes, unknown, unknown, native=native)
+    return record.apply_record(raster, attributes)
+
+
+def _as_level(raster: Raster, array: Node) -> Raster:
+    """Add what an OME-Zarr image above the array says of it."""
+    image = array
+    while image.name:
+        image = image.parent
+        try:
+            if image.metadata is None:
+                break
+            found = ome_reading.multiscales(image.ome)
+        except (OSError, ValueError):
+            break  # The array was named by itself, and what lies above may be closed or broken.
+        path = array.path.removeprefix(image.path).strip("/")
+        for multiscale in (multiscale for multiscale in found if path in multiscale.paths):
+            level = multiscale.paths.index(path)
+            raster = ome_reading.describe(replace(raster, native={}), image.ome, multiscale, level)
+            raster = record.apply_record(raster, image.attributes)
+            return raster
+    return raster
+
+
+READER = Reader(_series, _read)
