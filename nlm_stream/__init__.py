@@ -4,31 +4,31 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from nlm_stream.errors import InputError, ProcessingError
+from nlm_stream.methods.adaptive import Adaptive
 from nlm_stream.methods.bayes import Bayes
 from nlm_stream.methods.classic import Classic
-from nlm_stream.methods.adaptive import Adaptive
-from nlm_stream.methods.edge import Edge
-from nlm_stream.methods.reduced import Reduced
-from nlm_stream.methods.prefiltered import Prefiltered
 from nlm_stream.methods.ct import CT
+from nlm_stream.methods.edge import Edge
 from nlm_stream.methods.model import Model
+from nlm_stream.methods.prefiltered import Prefiltered
+from nlm_stream.methods.reduced import Reduced
 from nlm_stream.version import VERSION as __version__  # noqa: F401
 
 if TYPE_CHECKING:
     from nlm_stream.api import Image, Report, denoise, denoise_file, fit, open_image
 
 __all__ = [
+    "CT",
+    "Adaptive",
     "Bayes",
     "Classic",
-    "CT",
-    "Prefiltered",
-    "Reduced",
     "Edge",
-    "Adaptive",
     "Image",
     "InputError",
     "Model",
+    "Prefiltered",
     "ProcessingError",
+    "Reduced",
     "Report",
     "denoise",
     "denoise_file",

@@ -8,11 +8,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from nlm_stream.kernels import bayes as bayes
     from nlm_stream.kernels import distances as distances
     from nlm_stream.kernels import edges as edges
     from nlm_stream.kernels import gradients as gradients
     from nlm_stream.kernels import moments as moments
-    from nlm_stream.kernels import bayes as bayes
     from nlm_stream.kernels import search as search
     from nlm_stream.kernels import similar_sets as similar_sets
     from nlm_stream.kernels import stencils as stencils

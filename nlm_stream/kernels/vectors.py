@@ -45,9 +45,15 @@ def aligned_empty(*shape: int) -> Floats:
     return spare[start : start + size].reshape(shape)
 
 
+def aligned_zeros(*shape: int) -> Floats:
+    array = aligned_empty(*shape)
+    array.fill(0)
+    return array
+
+
 def _operator(instruction: str, *, swapped: bool = False) -> Callable[[Any, Any], Any]:
     def apply(self: Any, other: Any) -> Any:
-        operands = self.value, self.of(other).value
+        operands = self.operands(self, other)
         emit = getattr(_builder.get(), instruction)
         return type(self)(emit(*(operands[::-1] if swapped else operands)))
 
@@ -56,7 +62,7 @@ def _operator(instruction: str, *, swapped: bool = False) -> Callable[[Any, Any]
 
 def _comparison(symbol: str) -> Callable[[Any, Any], Mask]:
     def compare(self: Vector, other: Number) -> Mask:
-        return Mask(_builder.get().fcmp_ordered(symbol, self.value, Vector.of(other).value))
+        return Mask(_builder.get().fcmp_ordered(symbol, *Vector.operands(self, other)))
 
     return compare
 
@@ -66,6 +72,10 @@ class _Traced:
 
     def __init__(self, value: Any) -> None:
         self.value = value
+
+    @staticmethod
+    def operands(*items: Any) -> list[Any]:
+        return [item.value for item in items]
 
     def __bool__(self) -> bool:
         raise TypeError("this is not known until the kernel runs: use `where` or `loop`")
@@ -78,17 +88,21 @@ class Index(_Traced):
     def of(number: Integer) -> Index:
         return number if isinstance(number, Index) else Index(_INT64(int(number)))
 
+    @staticmethod
+    def operands(*numbers: Integer) -> list[Any]:
+        return [Index.of(number).value for number in numbers]
+
     __add__ = __radd__ = _operator("add")
     __mul__ = __rmul__ = _operator("mul")
     __sub__, __rsub__ = _operator("sub"), _operator("sub", swapped=True)
 
+    def at_most(self, other: Integer) -> Index:
+        builder, pair = _builder.get(), Index.operands(self, other)
+        return Index(builder.select(builder.icmp_signed("<", *pair), *pair))
+
 
 class Mask(_Traced):
     """One truth value a lane."""
-
-    @staticmethod
-    def of(mask: Mask) -> Mask:
-        return mask
 
     __and__, __or__ = _operator("and_"), _operator("or_")
 
@@ -97,13 +111,29 @@ class Mask(_Traced):
 
 
 class Vector(_Traced):
-    """`LANES` float32 numbers. A comparison with NaN is false."""
+    """`LANES` float32 numbers, or as many from each of several `Rows`.
+
+    A comparison with NaN is false.
+    """
 
     @staticmethod
-    def of(number: Number) -> Vector:
-        if isinstance(number, Vector):
+    def of(number: Number, lanes: int = LANES) -> Vector:
+        """`number`, repeated until it fills at least `lanes`."""
+        if not isinstance(number, Vector):
+            constant = _FLOAT(float(np.float32(number)))
+            return Vector(ir.VectorType(_FLOAT, lanes)([constant] * lanes))
+        if number.lanes >= lanes:
             return number
-        return Vector(_FLOATS([_FLOAT(float(np.float32(number)))] * LANES))
+        return shuffle(number, number, [lane % number.lanes for lane in range(lanes)])
+
+    @staticmethod
+    def operands(*numbers: Number, lanes: int = LANES) -> list[Any]:
+        lanes = max(lanes, *(n.lanes if isinstance(n, Vector) else 0 for n in numbers))
+        return [Vector.of(number, lanes).value for number in numbers]
+
+    @property
+    def lanes(self) -> int:
+        return self.value.type.count
 
     __add__ = __radd__ = _operator("fadd")
     __mul__ = __rmul__ = _operator("fmul")
@@ -146,18 +176,46 @@ class Memory(_Traced):
         return Index(_builder.get().load((self + offset).value))
 
 
+class Rows:
+    """Like `Memory`, but a vector spans the same place in `count` rows, a power of two.
+
+    The rows' instructions then alternate, which hides the latency of a long chain of them.
+    """
+
+    def __init__(self, first: Memory, pitch: int, count: int) -> None:
+        self._first, self._pitch, self._count = first, pitch, count
+
+    def __add__(self, offset: Integer) -> Rows:
+        return Rows(self._first + offset, self._pitch, self._count)
+
+    def __getitem__(self, offset: Integer) -> Vector:
+        start = self._first + offset
+        parts = [start[row * self._pitch] for row in range(self._count)]
+        while len(parts) > 1:
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [shuffle(a, b, range(2 * a.lanes)) for a, b in pairs]
+        return parts[0]
+
+    def __setitem__(self, offset: Integer, number: Number) -> None:
+        start, whole = self._first + offset, Vector.of(number, self._count * LANES)
+        for row in range(self._count):
+            start[row * self._pitch] = shuffle(whole, whole, range(row * LANES, (row + 1) * LANES))
+
+
 class Register:
     """A vector that one turn of a `loop` hands to the next."""
 
-    def __init__(self, start: Number) -> None:
-        self._slot = cgutils.alloca_once(_builder.get(), _FLOATS)
+    def __init__(self, start: Number, lanes: int = LANES) -> None:
+        start = Vector.of(start, lanes)
+        self._lanes = start.lanes
+        self._slot = cgutils.alloca_once(_builder.get(), start.value.type)
         self.set(start)
 
     def get(self) -> Vector:
         return Vector(_builder.get().load(self._slot))
 
     def set(self, number: Number) -> None:
-        _builder.get().store(Vector.of(number).value, self._slot)
+        _builder.get().store(Vector.of(number, self._lanes).value, self._slot)
 
 
 def loop(start: Integer, stop: Integer, step: Integer = 1) -> Iterator[Index]:
@@ -169,9 +227,12 @@ def loop(start: Integer, stop: Integer, step: Integer = 1) -> Iterator[Index]:
 
 def _call(name: str, *numbers: Number) -> Vector:
     builder = _builder.get()
-    signature = ir.FunctionType(_FLOATS, [_FLOATS] * len(numbers))
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{LANES}f32")
-    return Vector(builder.call(function, [Vector.of(number).value for number in numbers]))
+    operands = Vector.operands(*numbers)
+    kind = operands[0].type
+    signature = ir.FunctionType(kind, [kind] * len(operands))
+    symbol = f"llvm.{name}.v{kind.count}f32"
+    function = cgutils.get_or_insert_function(builder.module, signature, symbol)
+    return Vector(builder.call(function, operands))
 
 
 def fma(a: Number, b: Number, c: Number) -> Vector:
@@ -184,7 +245,8 @@ def sqrt(a: Vector) -> Vector:
 
 
 def where(mask: Mask, a: Number, b: Number) -> Vector:
-    return Vector(_builder.get().select(mask.value, Vector.of(a).value, Vector.of(b).value))
+    choices = Vector.operands(a, b, lanes=mask.value.type.count)
+    return Vector(_builder.get().select(mask.value, *choices))
 
 
 def minimum(a: Vector, b: Number) -> Vector:
@@ -203,15 +265,16 @@ def is_nan(a: Vector) -> Mask:
 
 def shuffle(a: Vector, b: Vector, lanes: Sequence[int]) -> Vector:
     """The given lanes of `a` and `b` laid end to end."""
-    order = _INTS([_INT32(lane) for lane in lanes])
+    order = ir.VectorType(_INT32, len(lanes))([_INT32(lane) for lane in lanes])
     return Vector(_builder.get().shuffle_vector(a.value, b.value, order))
 
 
 def add_to_exponent(a: Vector, low_bits: Vector) -> Vector:
     """`a` times two to the power of the integer in the last mantissa bits of `low_bits`."""
-    builder = _builder.get()
-    power = builder.shl(builder.bitcast(low_bits.value, _INTS), _INTS([_INT32(23)] * LANES))
-    return Vector(builder.bitcast(builder.add(builder.bitcast(a.value, _INTS), power), _FLOATS))
+    builder, integers = _builder.get(), ir.VectorType(_INT32, a.lanes)
+    power = builder.shl(builder.bitcast(low_bits.value, integers), integers([_INT32(23)] * a.lanes))
+    bits = builder.add(builder.bitcast(a.value, integers), power)
+    return Vector(builder.bitcast(bits, a.value.type))
 
 
 def _broadcast(scalar: Any) -> Vector:

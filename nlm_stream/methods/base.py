@@ -19,6 +19,8 @@ Radius: TypeAlias = int | tuple[int, ...]
 
 MAX_PATCH_RADIUS = 15
 MAX_SEARCH_RADIUS = 100
+ENOUGH_PIXELS = 10_000
+"""A first pass that has seen fewer valid pixels reads on."""
 # Voxels count as far from cubic once one side is this many times another.
 _ANISOTROPY = 1.5
 
@@ -148,6 +150,16 @@ class Filter(ABC):
     @abstractmethod
     def fit(cls, method: Any, channel: Channel) -> Self:
         """Make every choice that `method` leaves open."""
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """Those of z, y and x, as 0, 1 and 2, along which it looks at other pixels."""
+        return tuple(axis for axis in range(3) if self.patch[axis] or self.search[axis])
+
+    def reach(self, pixels: int) -> Triple:
+        """The halo of a filter with this radius along `axes`."""
+        z, y, x = (pixels * (axis in self.axes) for axis in range(3))
+        return z, y, x
 
     @property
     def halo(self) -> Triple:

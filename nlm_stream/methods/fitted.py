@@ -82,7 +82,9 @@ class Fitted:
         if invalid is not None and invalid.all():
             return cast(stored, dtype)
 
-        changes = dict(zip(noisy, zip(values, fitted.filter.change(tile), strict=True), strict=True))
+        changes = dict(
+            zip(noisy, zip(values, fitted.filter.change(tile), strict=True), strict=True)
+        )
         samples = []
         for sample, original in enumerate(stored):
             if sample not in changes:
@@ -125,7 +127,9 @@ def cast(values: NDArray[Any], dtype: np.dtype[Any], own: bool = False) -> NDArr
         return values.astype(dtype, copy=not own)
     if dtype.kind == "f":
         largest = float(np.finfo(dtype).max)
-        limited = np.clip(values.astype(np.result_type(values.dtype, np.float32)), -largest, largest)
+        limited = np.clip(
+            values.astype(np.result_type(values.dtype, np.float32)), -largest, largest
+        )
         return np.where(np.isinf(values), values, limited).astype(dtype)
     limits = np.iinfo(dtype)
     if values.dtype.kind != "f":

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nlm_stream.blocks import Block, Floats, Triple
+from nlm_stream.blocks import Block, Floats, Triple, trim
 from nlm_stream.noise.model import Noise
 
 # Beyond this many sigmas, squared distances overflow float32. Such pixels are left as they are.
@@ -31,6 +31,17 @@ class Tile:
         if all(noise.constant for noise in self.noise):
             return self.values
         return np.stack([n.stabilise(v) for n, v in zip(self.noise, self.values, strict=True)])
+
+    @cached_property
+    def grey(self) -> Floats:
+        """The guide's samples as one (z, y, x) plane with unit noise."""
+        first, *others = self.guide
+        return sum(others, first) * np.float32(len(self.guide) ** -0.5) if others else first
+
+    def within(self, planes: Floats, halo: Triple) -> Floats:
+        """`planes`, which have this tile's shape, cut down to a smaller halo."""
+        z, y, x = (have - need for have, need in zip(self.halo, halo, strict=True))
+        return trim(planes, (z, y, x))
 
 
 def make_tile(block: Block, noise: tuple[Noise, ...]) -> Tile:

@@ -1,0 +1,250 @@
+"""Patch distances between a strip of pixels and the same strip at one offset.
+
+A distance takes two steps. `sum_columns` squares the differences and sums what it can along z and
+y, in registers. `finish` then sums across x, from shifted loads. Sums are direct and in a fixed
+order: running sums and integral images would make a pixel depend on where its block starts.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlm_stream.blocks import Triple
+from nlm_stream.kernels.frames import BAND, STRIP, Frame
+from nlm_stream.kernels.vectors import (
+    LANES,
+    Index,
+    Memory,
+    Register,
+    Rows,
+    Vector,
+    fma,
+    is_nan,
+    loop,
+    where,
+)
+
+Profile: TypeAlias = tuple[float, ...]
+Differences: TypeAlias = Callable[[int, int], list[Vector]]
+"""From a patch's (z, y), counted from its corner, to the difference in each guide plane."""
+
+
+class Patch(Protocol):
+    """How much each position of a patch counts. Its `repr` names the compiled code."""
+
+    @property
+    def radius(self) -> Triple: ...
+
+    @property
+    def sum_rows(self) -> int:
+        """The rows of scratch that `sum_columns` fills."""
+
+    @property
+    def total(self) -> float:
+        """What `finish` gives where every squared difference is 1."""
+
+    def table(self, pitch: int) -> NDArray[np.int64]:
+        """What `finish` needs to know at run time."""
+
+    def sum_columns(self, differences: Differences, sums: Memory, pitch: int) -> None: ...
+
+    def finish(self, sums: Rows, pitch: int, table: Memory) -> Vector: ...
+
+
+@dataclass(frozen=True)
+class Separable:
+    """A patch whose weights are a sum of terms, each the product of a profile along z, y and x."""
+
+    terms: tuple[tuple[Profile, Profile, Profile], ...]
+
+    @classmethod
+    def named(cls, kernel: str, radius: Triple) -> "Separable":
+        """The uniform, gaussian or box kernel."""
+        if kernel == "gaussian":
+            z, y, x = (_bell(r) for r in radius)
+            return cls(((z, y, x),))
+        terms = []
+        largest = max(radius)
+        for inner in range(1, largest + 1) if kernel == "box" and largest else [largest]:
+            z, y, x = (tuple(float(abs(m) <= inner) for m in range(-r, r + 1)) for r in radius)
+            share = math.prod(2 * r + 1 for r in radius) / (sum(z) * sum(y) * sum(x))
+            terms.append((z, y, tuple(share * weight for weight in x)))
+        return cls(tuple(terms))
+
+    @property
+    def radius(self) -> Triple:
+        z, y, x = (len(profile) // 2 for profile in self.terms[0])
+        return z, y, x
+
+    @property
+    def sum_rows(self) -> int:
+        return len(self.terms) * STRIP
+
+    @property
+    def total(self) -> float:
+        return float(self.weights().sum())
+
+    def weights(self) -> NDArray[np.float64]:
+        return np.sum([np.einsum("z,y,x->zyx", *term) for term in self.terms], axis=0)
+
+    def table(self, pitch: int) -> NDArray[np.int64]:
+        return np.zeros(1, np.int64)
+
+    def sum_columns(self, differences: Differences, sums: Memory, pitch: int) -> None:
+        squares = functools.cache(functools.partial(_sum_squares, functools.cache(differences)))
+        for term, (along_z, along_y, _) in enumerate(self.terms):
+            column = _column_sums(functools.partial(squares, along_z), along_y)
+            for row in range(STRIP):
+                sums[(term * STRIP + row) * pitch] = column(row)
+
+    def finish(self, sums: Rows, pitch: int, table: Memory) -> Vector:
+        return weighted_sum(
+            [
+                (weight, sums[term * STRIP * pitch + x])
+                for term, (_, _, along_x) in enumerate(self.terms)
+                for x, weight in enumerate(along_x)
+                if weight
+            ]
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class Scattered:
+    """A patch of any positions, all of equal weight. One compiled kernel serves every choice."""
+
+    radius: Triple
+    positions: tuple[int, ...]
+    """Flat indices into the whole patch."""
+
+    def __repr__(self) -> str:
+        return f"Scattered({self.radius})"
+
+    def __eq__(self, other: object) -> bool:
+        return repr(self) == repr(other)
+
+    def __hash__(self) -> int:
+        return hash(self.radius)
+
+    @property
+    def _height(self) -> int:
+        return STRIP + 2 * self.radius[1]
+
+    @property
+    def sum_rows(self) -> int:
+        return (2 * self.radius[0] + 1) * self._height
+
+    @property
+    def total(self) -> float:
+        return len(self.positions)
+
+    def table(self, pitch: int) -> NDArray[np.int64]:
+        z, y, x = np.unravel_index(self.positions, [2 * r + 1 for r in self.radius])
+        return np.array([len(x), *((z * self._height + y) * pitch + x)], np.int64)
+
+    def sum_columns(self, differences: Differences, sums: Memory, pitch: int) -> None:
+        for row in range(self.sum_rows):
+            sums[row * pitch] = _add_squares(None, 1.0, differences(*divmod(row, self._height)))
+
+    def finish(self, sums: Rows, pitch: int, table: Memory) -> Vector:
+        total = Register(0.0, BAND * LANES)
+        for position in loop(0, table.index(0)):
+            total.set(total.get() + sums[table.index(position + 1)])
+        return total.get()
+
+
+@dataclass(frozen=True)
+class Guide:
+    """The first `planes` of a frame, whose squared differences add up to the distance."""
+
+    planes: int
+    has_invalid: bool
+
+    def sum_strip(
+        self,
+        patch: Patch,
+        frame: Frame,
+        mine: Memory,
+        theirs: Memory,
+        width: Index,
+        unknown: Memory,
+        sums: Memory,
+    ) -> None:
+        """Fill `sums` for `width` pixels. A difference that is NaN becomes `unknown[plane]`."""
+        rz, ry, rx = patch.radius
+        corner = rz * frame.z_step + ry * frame.pitch + rx
+        stand_ins = [unknown.broadcast(plane) for plane in range(self.planes)]
+
+        def differences(a: Memory, b: Memory, z: int, y: int) -> list[Vector]:
+            found = []
+            for plane, stand_in in enumerate(stand_ins):
+                at = z * frame.z_step + plane * frame.plane_step + y * frame.pitch - corner
+                change = a[at] - b[at]
+                found.append(
+                    where(is_nan(change), stand_in, change) if self.has_invalid else change
+                )
+            return found
+
+        for x in loop(0, width + 2 * rx, LANES):
+            here = functools.partial(differences, mine + x, theirs + x)
+            patch.sum_columns(here, sums + x, frame.pitch)
+
+
+def weighted_sum(terms: Sequence[tuple[float, Vector]]) -> Vector:
+    """Terms that share a weight are added first, which spares multiplications."""
+    total = None
+    for weight in sorted({weight for weight, _ in terms}, key=lambda weight: weight != 1):
+        group = _tree_sum([vector for each, vector in terms if each == weight])
+        if total is None:
+            total = group if weight == 1 else group * weight
+        else:
+            total = fma(group, weight, total)
+    assert total is not None
+    return total
+
+
+def _tree_sum(vectors: Sequence[Vector]) -> Vector:
+    half = len(vectors) // 2
+    return _tree_sum(vectors[:half]) + _tree_sum(vectors[half:]) if half else vectors[0]
+
+
+def _bell(radius: int) -> Profile:
+    return tuple(math.exp(-2 * (m / (radius or 1)) ** 2) for m in range(-radius, radius + 1))
+
+
+def _add_squares(total: Vector | None, weight: float, differences: list[Vector]) -> Vector:
+    for difference in differences:
+        scaled = difference if weight == 1 else difference * weight
+        total = scaled * difference if total is None else fma(scaled, difference, total)
+    assert total is not None
+    return total
+
+
+def _sum_squares(differences: Differences, along_z: Profile, y: int) -> Vector:
+    total = None
+    for z, weight in enumerate(along_z):
+        if weight:
+            total = _add_squares(total, weight, differences(z, y))
+    assert total is not None
+    return total
+
+
+def _column_sums(squares: Callable[[int], Vector], profile: Profile) -> Callable[[int], Vector]:
+    """From a row of the strip to its sum along y."""
+    taps = [(y, weight) for y, weight in enumerate(profile) if weight]
+    if any(weight != 1 for _, weight in taps):
+        return lambda row: weighted_sum([(weight, squares(row + y)) for y, weight in taps])
+
+    # Runs of 2, 4, 8 rows are shared between neighbouring sums.
+    @functools.cache
+    def run(first: int, length: int) -> Vector:
+        if length == 1:
+            return squares(first)
+        head = 1 << (length - 1).bit_length() - 1
+        return run(first, head) + run(first + head, length - head)
+
+    return lambda row: run(row + taps[0][0], len(taps))

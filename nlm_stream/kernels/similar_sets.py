@@ -1,0 +1,274 @@
+"""The search of `Adaptive`, which sorts each pixel's distances to find its similar set.
+
+It shares its patch distances and weights with `search`, but needs all of a pixel's distances at
+once, so it stores them for a narrow strip. A sorting network then sorts one pixel to a lane.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlm_stream.blocks import Floats, Triple, add, trim
+from nlm_stream.kernels.compiler import Kernel, specialised
+from nlm_stream.kernels.distances import Guide, Separable
+from nlm_stream.kernels.frames import STRIP, Frame, load_blocks
+from nlm_stream.kernels.sorting import network, sort_lanes
+from nlm_stream.kernels.sums import Sums
+from nlm_stream.kernels.vectors import (
+    LANES,
+    Index,
+    Mask,
+    Memory,
+    Register,
+    Rows,
+    Vector,
+    aligned_empty,
+    aligned_zeros,
+    fma,
+    loop,
+    maximum,
+    minimum,
+    traced,
+    where,
+)
+from nlm_stream.kernels.weights import LEAST_CENTRE_WEIGHT, decay, power_of_two
+
+_BLOCK = (16, 64, 32)
+_ROWS = 2
+_COLUMN = _ROWS * LANES
+
+
+def set_sizes(guide: Floats, patch: Triple, search: Triple, full: bool, invalid: bool) -> Floats:
+    """How many pixels are similar to each: by the box kernel, and if `full`, by the uniform too."""
+    return _run(guide, None, patch, search, full, invalid, (0.0,) * 4)
+
+
+def adaptive_change(
+    guide: Floats,
+    values: Floats,
+    patch: Triple,
+    search: Triple,
+    strength: float,
+    smooth_above: Sequence[float],
+    has_invalid: bool,
+) -> Floats:
+    """The weighted mean over each pixel's similar set, less the pixel.
+
+    A pixel whose `set_sizes` all exceed `smooth_above` is weighted by the uniform kernel.
+    """
+    numbers = (*decay(strength, 1.0), float(smooth_above[0]), float(smooth_above[-1]))
+    return _run(guide, values, patch, search, len(smooth_above) == 2, has_invalid, numbers)
+
+
+def _run(
+    guide: Floats,
+    values: Floats | None,
+    patch: Triple,
+    search: Triple,
+    full: bool,
+    has_invalid: bool,
+    numbers: tuple[float, ...],
+) -> Floats:
+    halo = add(patch, search)
+    planes = [*guide, *([] if values is None or values is guide else values)]
+    sums = (
+        None if values is None else Sums(len(planes) - len(values), len(values), True, has_invalid)
+    )
+    result = np.zeros((sums.samples if sums else 1 + full, *trim(guide[0], halo).shape), np.float32)
+    if not any(search):
+        return result
+    frame = Frame.around(len(planes), *_BLOCK[1:], halo)
+    box = Separable.named("box", patch)
+    run = _similar_sets(frame, Guide(len(guide), has_invalid), box, sums, full)
+
+    offsets = _offsets(search, frame)
+    # Mirrored edges give equal distances. A nudge by a few roundings lets a set end between them.
+    nudges = (1 + np.arange(len(offsets)) % 31 * 2.0**-23).astype(np.float32)
+    tables = offsets, nudges, network(len(offsets)) * _COLUMN, np.full(len(guide), 2**0.5, "f4")
+    scratch = (
+        aligned_zeros(box.sum_rows, frame.pitch),
+        aligned_empty(STRIP * _BLOCK[2], 2, len(offsets)),
+        aligned_empty(len(offsets), _COLUMN),
+        aligned_empty(len(result), *_BLOCK),
+    )
+    counts = len(offsets), tables[2].size
+    for block in load_blocks(planes, frame, _BLOCK, patch, search):
+        depth, height, width = block.core
+        run(block.scratch, block.corner, block.core, counts, tables, scratch, numbers)
+        result[block.place] = scratch[-1][:, :depth, :height, :width]
+    return result
+
+
+@functools.lru_cache(8)
+def _offsets(search: Triple, frame: Frame) -> NDArray[np.int64]:
+    window = product(*(range(-r, r + 1) for r in search))
+    return np.array([z * frame.z_step + y * frame.pitch + x for z, y, x in window if z or y or x])
+
+
+@dataclass(frozen=True)
+class _Distances:
+    """Under one kernel, the distances from a few pixels to every other in their windows."""
+
+    stored: Memory
+    count: Index
+    bound: float
+    """The variance that noise alone gives them."""
+
+    def __getitem__(self, offset: Index) -> Vector:
+        return Rows(self.stored, LANES, _ROWS)[offset * _COLUMN]
+
+    def all_similar(self) -> tuple[Mask, Vector]:
+        """Where the whole window passes the variance test, and how many pixels that is."""
+        spread = _Spread(self[Index.of(0)], self.bound)
+        for offset in loop(0, self.count):
+            spread.add(self[offset])
+        return spread.small(), spread.count.get()
+
+    def similar_set(self, ordered: Memory, pairs: Memory, length: Index) -> tuple[Vector, Vector]:
+        """The size of the similar set, and the largest distance in it."""
+        column = Rows(ordered, LANES, _ROWS)
+        for offset in loop(0, self.count):
+            column[offset * _COLUMN] = self[offset]
+        sort_lanes(column, pairs, length)
+
+        spread = _Spread(column[0], self.bound)
+        size, farthest, growing = (Register(start, _COLUMN) for start in (0.0, 0.0, 1.0))
+        for at in loop(0, self.count * _COLUMN, _COLUMN):
+            spread.add(column[at])
+            growing.set(where(spread.small(), growing.get(), 0.0))
+            size.set(size.get() + growing.get())
+            farthest.set(maximum(column[at] * growing.get(), farthest.get()))
+        everything = spread.small()
+        return where(everything, spread.count.get(), size.get()), where(
+            everything, np.inf, farthest.get()
+        )
+
+
+class _Spread:
+    """A running sample variance, taken about a value near the mean to keep its precision."""
+
+    def __init__(self, about: Vector, bound: float) -> None:
+        self._about, self._bound = about, bound
+        self._sum, self._squares = Register(0.0, _COLUMN), Register(0.0, _COLUMN)
+        self.count = Register(0.0)
+
+    def add(self, value: Vector) -> None:
+        gap = value - self._about
+        self._sum.set(self._sum.get() + gap)
+        self._squares.set(fma(gap, gap, self._squares.get()))
+        self.count.set(self.count.get() + 1.0)
+
+    def small(self) -> Mask:
+        count, total = self.count.get(), self._sum.get()
+        allowed = count * fma(count, self._bound, -self._bound)
+        return self._squares.get() * count <= fma(total, total, allowed)
+
+
+@specialised
+def _similar_sets(
+    frame: Frame, guide: Guide, box: Separable, sums: Sums | None, full: bool
+) -> Kernel:
+    # The box kernel's last term is the uniform kernel, so one set of column sums serves both.
+    patches = box, Separable(box.terms[-1:])
+    first_rows = 0, (box.sum_rows - STRIP) * frame.pitch
+    bounds = [8 * float((p.weights() ** 2).sum()) / p.total**2 / guide.planes for p in patches]
+    depth_step, result_step = _BLOCK[1] * _BLOCK[2], int(np.prod(_BLOCK))
+
+    def columns_at(stored: Memory, row: Index, x: Index, count: Index) -> list[Memory]:
+        first = (row * _BLOCK[2] + x * _ROWS) * 2 * count
+        return [stored + first, stored + first + count * _COLUMN]
+
+    def store_distances(
+        strip: Memory,
+        width: Index,
+        count: Index,
+        tables: Sequence[Memory],
+        scratch: Sequence[Memory],
+    ) -> None:
+        (offsets, nudges, _, unknown), (columns, stored, _, _) = tables, scratch
+        for offset in loop(0, count):
+            guide.sum_strip(
+                box, frame, strip, strip + offsets.index(offset), width, unknown, columns
+            )
+            scales = [nudges.broadcast(offset) * (1 / (p.total * guide.planes)) for p in patches]
+            for row in loop(0, STRIP, _ROWS):
+                for x in loop(0, width, LANES):
+                    band = Rows(columns + row * frame.pitch + x, frame.pitch, _ROWS)
+                    targets = columns_at(stored, row, x, count)
+                    for patch, first, scale, target in zip(
+                        patches, first_rows, scales, targets, strict=True
+                    ):
+                        distance = patch.finish(band + first, frame.pitch, offsets) * scale
+                        Rows(target, LANES, _ROWS)[offset * _COLUMN] = distance
+
+    def decide(
+        pixels: Rows,
+        by_box: _Distances,
+        by_uniform: _Distances,
+        sorter: tuple[Memory, Memory, Index],
+        offsets: Memory,
+        numbers: Sequence[Vector],
+    ) -> Sequence[Vector]:
+        scale, farthest, box_limit, uniform_limit = numbers
+        size, reach = by_box.similar_set(*sorter)
+        if full:
+            uniform_size, uniform_reach = by_uniform.similar_set(*sorter)
+            sizes = [size, uniform_size]
+            smooth = (size > box_limit) & (uniform_size > uniform_limit)
+            reach = where(smooth, uniform_reach, reach)
+        else:
+            everything, window = by_uniform.all_similar()
+            sizes, reach = [where(everything, window, size)], where(everything, np.inf, reach)
+            smooth = sizes[0] > box_limit
+        if sums is None:
+            return sizes
+
+        def neighbour(offset: Index) -> tuple[Vector, Rows]:
+            distance = where(smooth, by_uniform[offset], by_box[offset])
+            similar = (distance if full else by_box[offset]) <= reach
+            weight = power_of_two(minimum(distance, farthest), scale)
+            return where(similar, weight, 0.0), pixels + offsets.index(offset)
+
+        start = [Vector.of(0.0, _COLUMN)] * sums.count
+        *shifts, total, largest = sums.gather(frame, start, pixels, by_box.count, neighbour)
+        total = total + maximum(largest, LEAST_CENTRE_WEIGHT)
+        return [shift / total for shift in shifts]
+
+    @traced
+    def search(
+        planes: Memory,
+        corner: Index,
+        core: Sequence[Index],
+        counts: Sequence[Index],
+        tables: Sequence[Memory],
+        scratch: Sequence[Memory],
+        numbers: Sequence[Vector],
+    ) -> None:
+        (depth, height, width), (count, network_length) = core, counts
+        _, stored, ordered, result = scratch
+        sorter = ordered, tables[2], network_length
+        for z in loop(0, depth):
+            for y in loop(0, height, STRIP):
+                strip = planes + corner + z * frame.z_step + y * frame.pitch
+                store_distances(strip, width, count, tables, scratch)
+                for row in loop(0, (height - y).at_most(STRIP), _ROWS):
+                    for x in loop(0, width, LANES):
+                        pixels = Rows(strip + row * frame.pitch + x, frame.pitch, _ROWS)
+                        at_box, at_uniform = columns_at(stored, row, x, count)
+                        both = (
+                            _Distances(at_box, count, bounds[0]),
+                            _Distances(at_uniform, count, bounds[1]),
+                        )
+                        out = Rows(
+                            result + z * depth_step + (y + row) * _BLOCK[2] + x, _BLOCK[2], _ROWS
+                        )
+                        for plane, found in enumerate(
+                            decide(pixels, *both, sorter, tables[0], numbers)
+                        ):
+                            out[plane * result_step] = found
+
+    return lambda *arguments: search(*arguments)
