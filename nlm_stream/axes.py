@@ -14,6 +14,7 @@ from nlm_stream.errors import InputError
 log = logging.getLogger(__name__)
 
 MAX_AXES = 16
+MAX_CHANNELS = 100_000
 UNKNOWN = "?"
 
 
@@ -71,6 +72,11 @@ class Layout:
             raise InputError(
                 f"The image has {len(self.shape)} axes, and the limit is {MAX_AXES}. "
                 "Reshape it so that its frames lie along one axis."
+            )
+        if (channels := self.length("c") * self.length("s")) > MAX_CHANNELS:
+            raise InputError(
+                f"The image has {channels:,} channels, and the limit is {MAX_CHANNELS:,}. "
+                "Name that axis t, so that its frames share one noise model."
             )
         if len(self.space) < 2:
             raise InputError(

@@ -13,94 +13,116 @@ from numpy.typing import NDArray
 
 from nlm_stream.engine import grids
 from nlm_stream.formats.raster import Pixels, Region, Shape
-from nlm_stream.formats.regions import extent, relative
+from nlm_stream.formats.regions import extent, pieces, relative
 
 DEFAULT_BUDGET = 2**27
 # A read costs zarr about half a millisecond whatever its size, so small chunks are read in groups.
 _SMALLEST_CELL = 2**18
 
-_Key = tuple[str, Shape]
 
-
-def cell_of(pixels: Pixels, space: Sequence[int]) -> Shape | None:
-    """The box of whole chunks that is read and kept as one, or None for raw data."""
-    if math.prod(pixels.chunks) == 1:
-        return None
+def cell_of(pixels: Pixels, space: Sequence[int]) -> Shape:
+    """The box of whole chunks that is read as one."""
     return grids.grow(pixels.chunks, pixels.shape, _SMALLEST_CELL // pixels.dtype.itemsize, space)
 
 
 class ChunkCache:
-    """The most recently decoded cells of a run, shared by the threads of one process.
+    """The cells of one array that were decoded last, shared by the threads of a process.
 
     It pickles empty, and all copies that reach one worker are the same object there.
     """
 
-    def __init__(self, budget: int = DEFAULT_BUDGET, token: str | None = None) -> None:
+    def __init__(self, cell: Shape, budget: int, token: str | None = None) -> None:
+        self.cell = cell
         self.budget = budget
+        self._cropped = 0
         self._token = token or uuid.uuid4().hex
-        self._cells: OrderedDict[_Key, NDArray[Any]] = OrderedDict()
+        self._kept: OrderedDict[Shape, NDArray[Any]] = OrderedDict()
         self._held = 0
         self._lock = threading.Lock()
-        self._decoding: WeakValueDictionary[_Key, Any] = WeakValueDictionary()
+        self._decoding: WeakValueDictionary[Shape, Any] = WeakValueDictionary()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _cache_of_run, (self.budget, self._token)
+        return _shared_cache, (self.cell, self._token, self.budget, self._cropped)
 
-    def resize(self, budget: int) -> None:
+    def configure(self, budget: int, cropped: int = 0) -> None:
+        """Along the first `cropped` axes, keep only as much of a cell as was asked for.
+
+        Tiles in one row or slab ask for the same part. Without the rest, which would be gone
+        before the next row or slab is reached, a halo takes up little room.
+        """
         with self._lock:
-            self.budget = budget
+            self.budget, self._cropped = budget, cropped
             self._make_room(0)
 
-    def read(
-        self, name: str, pixels: Pixels, cell: Shape, wanted: Sequence[Region]
-    ) -> list[NDArray[Any]]:
+    def read(self, pixels: Pixels, wanted: Sequence[Region]) -> list[NDArray[Any]]:
         """The pixels of each region. A cell that several regions touch is decoded once."""
         results = [np.empty(extent(region), pixels.dtype) for region in wanted]
         users = defaultdict(list)
         for region, result in zip(wanted, results, strict=True):
-            for box in grids.cut(grids.snap(region, cell, pixels.shape), cell):
-                users[grids.start_of(box)].append((box, region, result))
-
+            for index, part in pieces(region, self.cell):
+                users[index].append((part, result[relative(part, region)]))
+        boxes = {
+            index: self._box(grids.hull(part for part, _ in parts), pixels)
+            for index, parts in users.items()
+        }
         # Use what is here before it is pushed out, and end on what the next tile will need.
-        for start in sorted(users, key=lambda at: ((name, at) not in self._cells, at[::-1])):
-            box = users[start][0][0]
-            size = math.prod(extent(box)) * pixels.dtype.itemsize
-            if size <= self.budget:
-                decoded = self._decoded((name, start), pixels, box, size)
-            else:
-                box = grids.hull(grids.intersection(box, each) for _, each, _ in users[start])
-                decoded = pixels[box]
-            for _, region, result in users[start]:
-                shared = grids.intersection(box, region)
-                result[relative(shared, region)] = decoded[relative(shared, box)]
+        for index in sorted(boxes, key=lambda at: (_key(boxes[at]) not in self._kept, at[::-1])):
+            decoded = self._decoded(pixels, boxes[index])
+            for part, target in users[index]:
+                target[...] = decoded[relative(part, boxes[index])]
             del decoded
         return results
 
-    def _decoded(self, key: _Key, pixels: Pixels, box: Region, size: int) -> NDArray[Any]:
+    def _box(self, needed: Region, pixels: Pixels) -> Region:
+        """What to read of the cell that holds `needed`."""
+        box = needed[: self._cropped] + grids.snap(needed, self.cell, pixels.shape)[self._cropped :]
+        return box if _bytes(box, pixels) <= self.budget else needed
+
+    def _decoded(self, pixels: Pixels, box: Region) -> NDArray[Any]:
+        key, size = _key(box), _bytes(box, pixels)
+        if size > self.budget:
+            return pixels[box]
         with self._lock:
             one_thread = self._decoding.setdefault(key, threading.Lock())
         with one_thread:
             with self._lock:
-                if key in self._cells:
-                    self._cells.move_to_end(key)
-                    return self._cells[key]
+                if key in self._kept:
+                    self._kept.move_to_end(key)
+                    return self._kept[key]
                 self._make_room(size)
             decoded = pixels[box]
+            if getattr(decoded.base, "nbytes", 0) > size:
+                decoded = decoded.copy()
             with self._lock:
                 self._make_room(size)
-                self._cells[key] = decoded
-                self._held += decoded.nbytes
+                self._kept[key] = decoded
+                self._held += size
             return decoded
 
     def _make_room(self, size: int) -> None:
-        while self._cells and self._held + size > self.budget:
-            self._held -= self._cells.popitem(last=False)[1].nbytes
+        while self._kept and self._held + size > self.budget:
+            self._held -= self._kept.popitem(last=False)[1].nbytes
+
+
+def _key(box: Region) -> Shape:
+    return grids.start_of(box) + extent(box)
+
+
+def _bytes(box: Region, pixels: Pixels) -> int:
+    return math.prod(extent(box)) * pixels.dtype.itemsize
 
 
 _caches: WeakValueDictionary[str, ChunkCache] = WeakValueDictionary()
 
 
-def _cache_of_run(budget: int, token: str) -> ChunkCache:
-    cache = _caches.setdefault(token, ChunkCache(budget, token))
-    cache.resize(budget)
+def _shared_cache(cell: Shape, token: str, budget: int, cropped: int) -> ChunkCache:
+    cache = _caches.setdefault(token, ChunkCache(cell, budget, token))
+    cache.configure(budget, cropped)
     return cache
+
+
+def cache_for(pixels: Pixels, space: Sequence[int]) -> ChunkCache:
+    """A cache with room for one cell at least, and no more than the whole array."""
+    cell, item = cell_of(pixels, space), pixels.dtype.itemsize
+    budget = max(DEFAULT_BUDGET, math.prod(cell) * item)
+    return ChunkCache(cell, min(budget, math.prod(pixels.shape) * item))

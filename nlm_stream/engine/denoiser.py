@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.axes import Layout
-from nlm_stream.blocks import Block, Triple, trim
+from nlm_stream.blocks import Triple, trim
 from nlm_stream.engine import grids
-from nlm_stream.engine.scene import Parcel, Scene, as_value_of
+from nlm_stream.engine.nodata import as_value_of, step_off
+from nlm_stream.engine.scene import Parcel, Scene
 from nlm_stream.formats.raster import Region, Shape
 from nlm_stream.formats.regions import extent, relative
 from nlm_stream.methods.fitted import Fitted
@@ -83,30 +84,8 @@ class Denoiser:
             block = window.block(box, halo)
             channel = sum(box[axis].start for axis in layout.positions("c"))
             result = self.fitted.denoise_block(block, channel, self.dtype, self.scene.alpha)
-            if nodata is not None:
-                self._step_off(nodata, result, block)
+            valid = True if block.valid is None else trim(block.valid, halo)
+            for colour in self.scene.colours if nodata is not None else ():
+                step_off(nodata, result[colour], block.core[colour], valid)
             layout.as_block(out[relative(box, tile)])[...] = result
         return out
-
-    def _step_off(self, nodata: Any, result: NDArray[Any], block: Block) -> None:
-        """Move valid pixels that landed on the nodata value one step back to where they were."""
-        for colour in self.scene.colours:
-            original = block.core[colour]
-            landed = (result[colour] == nodata) & np.isfinite(original)
-            if block.valid is not None:
-                landed &= trim(block.valid, block.halo)
-            if landed.any():
-                below, above = _neighbours(nodata)
-                result[colour][landed] = np.where(original[landed] < nodata, below, above)
-
-
-def _neighbours(value: Any) -> NDArray[Any]:
-    """The values of its type next below and above. At an end of the range, both lie inward."""
-    if value.dtype.kind == "f":
-        limits: Any = np.finfo(value.dtype)
-        below, above = np.nextafter(value, limits.min), np.nextafter(value, limits.max)
-    else:
-        limits = np.iinfo(value.dtype)
-        below, above = int(value) - 1, int(value) + 1
-    pair = above if value == limits.min else below, below if value == limits.max else above
-    return np.array(pair, value.dtype)

@@ -15,7 +15,8 @@ from nlm_stream.engine.arrays import chunks_of
 from nlm_stream.engine.progress import Progress, silent
 from nlm_stream.engine.runner import Call, Runner, batches
 from nlm_stream.engine.sampling import Grid, first_sample
-from nlm_stream.engine.scene import Parcel, Scene
+from nlm_stream.engine.scene import Parcel, Scene, Window
+from nlm_stream.errors import InputError, ProcessingError
 from nlm_stream.formats.raster import Region, Shape
 from nlm_stream.formats.regions import extent
 
@@ -94,14 +95,15 @@ class FirstPass:
 
     def _groups(self, boxes: Sequence[Region]) -> Iterator[list[int]]:
         """Blocks that start in the same chunk go to one task, and so do very small ones."""
-        chunks = self.scene.cells.get("image") or chunks_of(self.scene.arrays["image"])
+        cache = self.scene.caches.get("image")
+        chunks = cache.cell if cache else chunks_of(self.scene.arrays["image"])
         homes = [tuple(p.start // n for p, n in zip(box, chunks, strict=True)) for box in boxes]
         group: list[int] = []
         values = 0
         for number in sorted(range(len(boxes)), key=homes.__getitem__):
             size = math.prod(extent(boxes[number]))
             if group:
-                shared = "image" in self.scene.cells and homes[number] == homes[group[-1]]
+                shared = cache and homes[number] == homes[group[-1]]
                 if values + size > (TASK_VALUES if shared else _SMALLEST_TASK_PIXELS):
                     yield group
                     group, values = [], 0
@@ -176,6 +178,17 @@ def _inspect(block: Block) -> tuple[bool, bool]:
     return bool(valid.any()) and any(s.min() < s.max() for s in values[:, valid]), True
 
 
+def _read(scene: Scene, wanted: Sequence[Region], parcels: Sequence[Parcel]) -> list[Window]:
+    try:
+        return scene.read(wanted, parcels)
+    except InputError as error:
+        # A file that is decoded in one piece is simply unreadable. One bad chunk fails the run,
+        # in whichever pass it is met.
+        if any(grids.count(each.shape, each.chunks) > 1 for each in scene.arrays.values()):
+            raise ProcessingError(str(error)) from error
+        raise
+
+
 def _measure(
     scene: Scene,
     of_block: Callable[[Block], Any],
@@ -184,7 +197,7 @@ def _measure(
     parcels: Sequence[Parcel],
 ) -> dict[int, Any]:
     margin, shape = scene.layout.per_axis(halo, 0), scene.layout.shape
-    windows = scene.read([grids.with_halo(box, margin, shape) for _, box in boxes], parcels)
+    windows = _read(scene, [grids.with_halo(box, margin, shape) for _, box in boxes], parcels)
     pairs = zip(boxes, windows, strict=True)
     return {number: of_block(window.block(box, halo)) for (number, box), window in pairs}
 
@@ -198,7 +211,7 @@ def _look_inside(
     scene: Scene, grid: Grid, boxes: Sequence[tuple[int, Region]], parcels: Sequence[Parcel]
 ) -> tuple[list[Shape], bool, int]:
     found, met_invalid = [], False
-    for window in scene.read([box for _, box in boxes], parcels):
+    for window in _read(scene, [box for _, box in boxes], parcels):
         anything, invalid = _inspect(window.block(window.region, (0, 0, 0)))
         met_invalid |= invalid
         for index in grid.indices_in(window.region) if anything else ():

@@ -9,13 +9,26 @@ from typing import Any
 import numpy as np
 
 from nlm_stream.axes import UNKNOWN, Layout, check_axes, complete_axes
-from nlm_stream.engine.arrays import Array, average, is_dask, is_instance, reshape
+from nlm_stream.engine.arrays import (
+    Array,
+    average,
+    chunks_of,
+    is_dask,
+    is_instance,
+    is_stored,
+    reshape,
+)
+from nlm_stream.engine.cache import cache_for
 from nlm_stream.engine.scene import Scene
+from nlm_stream.engine.sizes import format_bytes, format_shape
 from nlm_stream.errors import InputError
 from nlm_stream.formats.axis_names import axis_letters
+from nlm_stream.formats.locations import locate
 from nlm_stream.formats.raster import Raster, Shape
 from nlm_stream.formats.registry import open_raster, wrap_zarr
 from nlm_stream.formats.units import convert
+
+MAX_CHUNK_BYTES = 16 * 10**9
 
 
 def check_count(name: str, value: object, most: int) -> int:
@@ -41,7 +54,9 @@ def check_dtype(dtype: Any, default: np.dtype[Any]) -> np.dtype[Any]:
 def as_raster(source: Any, series: int | str | None = None) -> Raster:
     """A path or an array as a `Raster`, whose pixels may here be a numpy or a dask array."""
     if isinstance(source, str | os.PathLike):
-        return open_raster(source, series)
+        raster = open_raster(source, series)
+        # A folder that was named counts as the input, whatever else it holds.
+        return replace(raster, files=(*raster.files, locate(source)))
     if series is not None:
         raise InputError("series picks an image in a file, and this source is not a path. Drop it.")
     if isinstance(source, Raster):
@@ -66,7 +81,7 @@ def _as_array(source: Any) -> Array:
             )
         return source
     try:
-        array = np.asarray(source)
+        array = source if is_instance(source, "numpy.ma", "MaskedArray") else np.asarray(source)
     except (TypeError, ValueError, NotImplementedError):
         array = None
     if array is None or (array.dtype == object and not isinstance(source, np.ndarray)):
@@ -113,9 +128,10 @@ def make_scene(
         arrays[name] = (_align_mask if name == "mask" else _align_frame)(name, extra, layout)
     dtype = np.dtype(np.float32) if "flat" in extras else image.dtype.newbyteorder("=")
     nodata = raster.nodata if nodata is None else nodata
-    return Scene(
-        layout, arrays, dtype, _spacing(raster, layout), _check_nodata(nodata), raster.alpha
-    )
+    chunked = {k: v for k, v in arrays.items() if is_stored(v) and math.prod(v.chunks) > 1}
+    caches = {name: cache_for(pixels, layout.space) for name, pixels in chunked.items()}
+    spacing = _spacing(raster, layout)
+    return Scene(layout, arrays, dtype, spacing, _check_nodata(nodata), raster.alpha, caches)
 
 
 def _check_pixels(name: str, array: Array, kinds: str) -> None:
@@ -129,6 +145,13 @@ def _check_pixels(name: str, array: Array, kinds: str) -> None:
         raise InputError(f"The {name} is {kind} (dtype {array.dtype}). {cure}")
     if 0 in array.shape:
         raise InputError(f"The {name} is empty: its shape is {array.shape}. Give one with pixels.")
+    chunk = math.prod(chunks_of(array)) * array.dtype.itemsize
+    if chunk > MAX_CHUNK_BYTES:
+        raise InputError(
+            f"The {name} has chunks of {format_shape(chunks_of(array))}, or {format_bytes(chunk)}, "
+            f"that can only be read whole, and the limit is {format_bytes(MAX_CHUNK_BYTES)}. "
+            "Store it in smaller chunks."
+        )
 
 
 def _check_nodata(nodata: Any) -> float | None:

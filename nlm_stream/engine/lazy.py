@@ -22,7 +22,7 @@ Chunks = tuple[tuple[int, ...], ...]
 def denoise_lazily(scene: Scene, fitted: Fitted, dtype: np.dtype[Any]) -> da.Array:
     layout = scene.layout
     image = as_dask(scene.arrays["image"], layout.space)
-    bare = replace(scene, arrays={})
+    bare = replace(scene, arrays={}, caches={})
     denoiser = Denoiser(bare, fitted, dtype, block_pixels(layout, fitted.halo))
     axes = zip(image.chunks, denoiser.halo, layout.roles, strict=True)
     chunks = tuple(_workable(sizes, halo, role) for sizes, halo, role in axes)

@@ -17,6 +17,7 @@ from nlm_stream.engine.machine import Limit, allowed_cores
 from nlm_stream.engine.progress import Progress, silent
 from nlm_stream.engine.runner import Runner, Threads
 from nlm_stream.engine.scene import Scene
+from nlm_stream.engine.sizes import format_shape
 from nlm_stream.errors import InputError
 from nlm_stream.formats.raster import Raster
 from nlm_stream.methods.base import Method, check_number
@@ -42,6 +43,7 @@ class Request:
     sample: float | None = None
     workers: int | None = None
     scene: Scene = field(init=False)
+    warnings: list[str] = field(init=False, default_factory=list)
     _surveys: dict[int, FirstPass] = field(init=False, default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -65,7 +67,7 @@ class Request:
             self._refuse_what_the_model_holds()
             model.check_suits(self.scene.geometry)
         layout = self.scene.layout
-        shape = " x ".join(map(str, layout.shape))
+        shape = format_shape(layout.shape)
         manner = ", slice by slice" if layout.roles != layout.axes else ""
         log.info("Image: %s, %s, axes %s%s", shape, self.raster.pixels.dtype, layout.axes, manner)
 
@@ -77,6 +79,15 @@ class Request:
                     f"{name} cannot be given beside a model, which already holds the noise. "
                     f"Drop {name}, or fit a new model with it."
                 )
+
+    @property
+    def files(self) -> list[str]:
+        """Where every input is stored."""
+        return [file for raster in (self.raster, *self.extras.values()) for file in raster.files]
+
+    def warn(self, message: str) -> None:
+        log.warning(message)
+        self.warnings.append(message)
 
     @property
     def in_memory(self) -> bool:
@@ -94,7 +105,9 @@ class Request:
         if client is not None:
             from nlm_stream.engine.cluster import on_cluster
 
-            with on_cluster(client, self) as cluster:
+            with on_cluster(client, self.files) as cluster:
+                if self.workers:
+                    self.warn("workers is ignored, since the cluster sets its own threads.")
                 yield cluster
             return
         threads = self.threads()
@@ -120,6 +133,11 @@ class Request:
                 self.sigma,
                 self.noise,
             )
+            if self.sigma is None and not any(channel.filter for channel in fitted.channels):
+                self.warn(
+                    "The first pass found no noise, so the result is a copy of the image. If it "
+                    "has noise, give sigma, or sample=1 to look everywhere."
+                )
         log_model(fitted)
         return fitted
 

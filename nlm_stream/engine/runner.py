@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import islice
+from itertools import count, islice, repeat
 from typing import Any, NamedTuple, TypeAlias
 
 import dask
@@ -36,10 +36,13 @@ class Graph:
     """The dask graph of some numbered calls."""
 
     def __init__(
-        self, calls: Iterable[tuple[int, Call]], pack: Callable[[Any], Any] | None = None
+        self,
+        calls: Iterable[tuple[int, Call]],
+        names: Iterator[tuple[str, int]],
+        pack: Callable[[Any], Any] | None = None,
     ) -> None:
+        self._names = names
         self._pack = pack or (lambda function: function)
-        self._token = uuid.uuid4().hex
         self._tasks: dict[Any, Any] = {}
         self._lazy: list[Any] = []
         self.numbers = {self._add(call): number for number, call in calls}
@@ -53,7 +56,8 @@ class Graph:
 
     def _add(self, call: Call) -> Key:
         arguments = [self._node(argument) for argument in call.arguments]
-        key = f"{call.name}-{self._token}", len(self._tasks)
+        token, serial = next(self._names)
+        key = f"{call.name}-{token}", serial
         self._tasks[key] = Task(key, self._pack(call.function), *arguments)
         return key
 
@@ -74,6 +78,11 @@ def _references(keys: Any) -> Any:
     return List(*map(_references, keys)) if isinstance(keys, list) else TaskRef(keys)
 
 
+def task_names() -> Iterator[tuple[str, int]]:
+    """One token for a whole run, so that a scheduler sees its tasks as one group."""
+    return zip(repeat(uuid.uuid4().hex), count())
+
+
 def batches(items: Iterable[Any], size: int) -> Iterator[list[Any]]:
     remaining = iter(items)
     while batch := list(islice(remaining, size)):
@@ -85,16 +94,21 @@ class Runner(ABC):
 
     threads: int
     """How many run at once, in all."""
+    workers: Sequence[tuple[int, int]] = ()
+    """The threads and the memory limit of each worker of a cluster."""
 
     @abstractmethod
     def run(self, calls: Iterable[Call], collect: Collect, weight: int = 1) -> None:
-        """Run them all, roughly in order. Once it returns or raises, none is still running.
-
-        `weight` is about how many tasks each call holds.
-        """
+        """Run them all, roughly in order. `weight` is about how many tasks each call holds."""
 
     @abstractmethod
     def describe(self) -> str: ...
+
+    def check_visible(self, what: str, locations: Sequence[str]) -> None:  # noqa: B027
+        """Refuse unless every worker can see what this process sees."""
+
+    def use_at_most(self, threads: int) -> None:  # noqa: B027
+        """Run fewer tasks at once in each process, where that is ours to decide."""
 
     def gather(self, calls: Sequence[Call]) -> list[Any]:
         results: dict[int, Any] = {}
@@ -114,14 +128,19 @@ class Threads(Runner):
         self.threads = self.cores.value
 
     def describe(self) -> str:
-        return f"{self.threads} thread{'s' * (self.threads > 1)} ({self.cores.origin})"
+        fewer = self.threads < self.cores.value
+        origin = "as many as fit the memory limit" if fewer else self.cores.origin
+        return f"{self.threads} thread{'s' * (self.threads > 1)} ({origin})"
+
+    def use_at_most(self, threads: int) -> None:
+        self.threads = min(threads, self.cores.value)
 
     def run(self, calls: Iterable[Call], collect: Collect, weight: int = 1) -> None:
         # Threads idle for half a task at the end of each graph, which is under 1% at this size.
         size = max(64 * self.threads // weight, self.threads // 4, 2)
         with self._pool() as pool:
             for batch in batches(enumerate(calls), size):
-                self._compute(Graph(batch), collect, pool)
+                self._compute(Graph(batch, task_names()), collect, pool)
 
     @contextmanager
     def _pool(self) -> Iterator[Any]:

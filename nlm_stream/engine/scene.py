@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -11,8 +10,9 @@ from numpy.typing import NDArray
 from nlm_stream.axes import Layout
 from nlm_stream.blocks import Block, Geometry, Triple
 from nlm_stream.engine import grids
-from nlm_stream.engine.arrays import Array, is_stored
-from nlm_stream.engine.cache import ChunkCache, cell_of
+from nlm_stream.engine.arrays import Array, is_instance, is_stored
+from nlm_stream.engine.cache import ChunkCache
+from nlm_stream.engine.nodata import as_value_of
 from nlm_stream.formats.raster import Region, Shape
 from nlm_stream.formats.regions import relative
 from nlm_stream.noise.flat_field import transmission
@@ -81,7 +81,8 @@ class Scene:
     spacing: tuple[float, ...] | None = None
     nodata: float | None = None
     alpha: tuple[int, ...] = ()
-    cache: ChunkCache = field(default_factory=ChunkCache)
+    caches: Mapping[str, ChunkCache] = field(default_factory=dict)
+    """One for each array that is stored in chunks."""
 
     @property
     def geometry(self) -> Geometry:
@@ -97,13 +98,6 @@ class Scene:
         """The samples that are denoised."""
         return [sample for sample in range(self.layout.length("s")) if sample not in self.alpha]
 
-    @cached_property
-    def cells(self) -> Mapping[str, Shape]:
-        """What the cache keeps as one, for each array that is stored in chunks."""
-        stored = self.for_tasks().arrays
-        cells = {name: cell_of(pixels, self.layout.space) for name, pixels in stored.items()}
-        return {name: cell for name, cell in cells.items() if cell}
-
     def for_tasks(self) -> Self:
         """The part that is small to send. A task gets the rest as a `parcel`."""
         return replace(self, arrays={k: v for k, v in self.arrays.items() if is_stored(v)})
@@ -118,8 +112,8 @@ class Scene:
         for name, pixels in self.arrays.items():
             if is_stored(pixels):
                 boxes = [_within(region, pixels.shape) for region in wanted]
-                if name in self.cells:
-                    pieces = self.cache.read(name, pixels, self.cells[name], boxes)
+                if name in self.caches:
+                    pieces = self.caches[name].read(pixels, boxes)
                 else:
                     pieces = [pixels[box] for box in boxes]
                 for part, piece in zip(parts, pieces, strict=True):
@@ -134,6 +128,8 @@ class Scene:
         flat: NDArray[Any] | None = None,
         dark: NDArray[Any] | None = None,
     ) -> Window:
+        if is_instance(image, "numpy.ma", "MaskedArray"):
+            mask = np.logical_and(~np.ma.getmaskarray(image), True if mask is None else mask)
         image = np.asarray(image, image.dtype.newbyteorder("="))
         valid = None if mask is None else self._in_every_colour(np.asarray(mask, bool))
         values = image if flat is None else transmission(image, flat, dark)
@@ -154,19 +150,6 @@ class Scene:
             return flags
         samples = np.split(flags, flags.shape[axis], axis)
         return np.logical_and.reduce([samples[colour] for colour in self.colours])
-
-
-def as_value_of(nodata: float | None, dtype: np.dtype[Any]) -> Any:
-    """`nodata` as a pixel of this type, or None if no finite pixel can have that value."""
-    if nodata is None:
-        return None
-    if dtype.kind == "f":
-        with np.errstate(over="ignore"):
-            value = dtype.type(nodata)
-        return value if np.isfinite(value) else None
-    limits = np.iinfo(dtype)
-    fits = limits.min <= nodata <= limits.max and nodata == int(nodata)
-    return dtype.type(nodata) if fits else None
 
 
 def _within(region: Region, shape: Shape) -> Region:

@@ -1,0 +1,187 @@
+"""A file job from start to end: plan, first pass, tiles, pyramid, and the output put in place."""
+
+import logging
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nlm_stream.engine import grids
+from nlm_stream.engine.costs import Plan
+from nlm_stream.engine.denoiser import Denoiser
+from nlm_stream.engine.manifest import CHECKSUM, Manifest, identity_of
+from nlm_stream.engine.order import Order
+from nlm_stream.engine.progress import Progress, silent
+from nlm_stream.engine.pyramid import Shrinker, level_tile
+from nlm_stream.engine.request import log_model
+from nlm_stream.engine.runner import Call, Runner
+from nlm_stream.engine.staging import Staging
+from nlm_stream.engine.tasks import TileWriter, finish
+from nlm_stream.errors import InputError, ProcessingError
+from nlm_stream.formats.regions import whole
+from nlm_stream.methods.fitted import Fitted
+from nlm_stream.methods.model_file import from_document, to_document
+from nlm_stream.methods.registry import name_of
+from nlm_stream.version import VERSION
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Job:
+    order: Order
+    staging: Staging
+    runner: Runner
+    progress: Progress
+
+    def run(self) -> tuple[Fitted, Plan, int]:
+        """The model, the plan, and how many tiles this run computed."""
+        order, staging = self.order, self.staging
+        with staging.locked():
+            # Another run may have finished since the first check.
+            staging.check(order.request.files)
+            self.runner.check_visible("output", [staging.lock])
+            fitted, manifest = self.recognise()
+            plan = order.plan(fitted, self.runner)
+            resumed = manifest.phase != "clearing"
+            try:
+                manifest = staging.begin(manifest)
+                computed, finished = 0, staging.resume_point(manifest)
+                if not finished and not staging.is_published(manifest):
+                    folder = staging.folder(manifest)
+                    computed = self._denoise(order.denoiser(fitted, plan), plan, folder, resumed)
+                    self._shrink(folder, resumed)
+                    finished = self._finish(fitted, folder)
+                staging.publish(manifest, finished)
+            except ProcessingError as error:
+                raise ProcessingError(
+                    f"{error} The finished tiles are kept in {staging.root}, and the same job "
+                    "will resume from them."
+                ) from error
+        return fitted, plan, computed
+
+    def recognise(self) -> tuple[Fitted, Manifest]:
+        """The unfinished job if it is this one, and otherwise a new one, after the first pass."""
+        request, staging = self.order.request, self.staging
+        identity = self._identity()
+        old = staging.manifest()
+        changed = old.differences(identity) if old else ["release"]
+        if not (changed and staging.has_job() and not staging.overwrite):
+            identity |= identity_of(pixels=self._checksum())
+            changed = old.differences(identity) if old else changed
+        if old and not changed and staging.can_resume(old):
+            log.info("Resuming the job in %s", staging.root)
+            fitted = from_document(old.model)
+            log_model(fitted)
+            return fitted, old
+        if changed and staging.has_job() and not staging.overwrite:
+            raise _other_job(staging.root, changed if old else [])
+        fitted = request.fit(self.runner, self.progress)
+        return fitted, Manifest(identity=identity, model=to_document(fitted))
+
+    def _identity(self) -> dict[str, Any]:
+        order, request = self.order, self.order.request
+        scene, method = request.scene, request.method
+        if isinstance(method, Fitted):
+            chosen = {"method": to_document(method)}
+        else:
+            chosen = {"method": name_of(method), **asdict(method)}
+        extras = {name: request.extras.get(name) for name in ("mask", "flat", "dark")}
+        storage = asdict(order.storage) | {"chunks": order.chunks, "levels": order.output.shapes}
+        return identity_of(
+            **chosen,
+            sigma=None if request.sigma is None else np.ravel(request.sigma),
+            noise=request.noise,
+            sample=request.sample,
+            axes=scene.layout.axes,
+            slicewise=scene.layout.slicewise,
+            nodata=scene.nodata,
+            **{name: extra and extra.pixels.shape for name, extra in extras.items()},
+            dtype=order.dtype.name,
+            **storage,
+            input=(
+                scene.layout.shape,
+                request.raster.pixels.dtype.name,
+                scene.spacing,
+                scene.alpha,
+            ),
+        )
+
+    def _checksum(self) -> list[int]:
+        request = self.order.request
+        # The default sample takes a moment, and is not worth a progress bar.
+        progress = self.progress if request.sample else silent
+        return [
+            replace(request.survey(channel, self.runner, self.progress), progress=progress)(
+                CHECKSUM
+            )
+            for channel in range(request.scene.layout.length("c"))
+        ]
+
+    def _denoise(self, denoiser: Denoiser, plan: Plan, folder: str, resumed: bool) -> int:
+        scene = self.order.request.scene
+        write = TileWriter(denoiser, self.order.output.levels(folder)[0], folder, resumed)
+        tiles = grids.cut(whole(scene.layout.shape), plan.tile)
+        calls = (Call("denoise", write, (t, scene.parcel(denoiser.reach(t)))) for t in tiles)
+        counter = _Counter("denoising", plan.tiles, self.progress)
+        self.runner.run(calls, counter)
+        for cache in scene.caches.values():
+            cache.configure(0)
+        return counter.computed
+
+    def _shrink(self, folder: str, resumed: bool) -> None:
+        output = self.order.output
+        levels = output.levels(folder)
+        tiles = [level_tile(level, output.factors) for level in levels[1:]]
+        if not tiles:
+            return
+        counter = _Counter(
+            "pyramid", sum(map(grids.count, output.shapes[1:], tiles)), self.progress
+        )
+        for above, level, tile in zip(levels, levels[1:], tiles, strict=False):
+            shrinker = Shrinker(above, output.factors, self.order.nodata)
+            write = TileWriter(shrinker, level, folder, resumed)
+            regions = grids.cut(whole(level.shape), tile)
+            self.runner.run((Call("shrink", write, (region,)) for region in regions), counter)
+
+    def _finish(self, fitted: Fitted, folder: str) -> str:
+        provenance = {
+            "version": VERSION,
+            "method": name_of(fitted.method),
+            "model": to_document(fitted),
+        }
+        self.progress("writing", 0, 1)
+        call = Call("write", partial(finish, self.order.output), (folder, provenance))
+        (finished,) = self.runner.gather([call])
+        self.progress("writing", 1, 1)
+        return str(finished)
+
+
+class _Counter:
+    """Reports each task that ends, and counts those that had work to do."""
+
+    def __init__(self, stage: str, total: int, progress: Progress) -> None:
+        self._report = lambda done: progress(stage, done, total)
+        self._done = self.computed = 0
+        self._report(0)
+
+    def __call__(self, _: int, computed: bool) -> None:
+        self._done += 1
+        self.computed += computed
+        self._report(self._done)
+
+
+def _other_job(root: str, changed: list[str]) -> InputError:
+    names = {
+        "release": "release of nlm-stream",
+        "input": "input's shape, type or voxel size",
+        "pixels": "pixels of the input, mask, flat or dark",
+        "chunks": "tile or chunks",
+    }
+    what = ", ".join(names.get(name, name) for name in changed)
+    why = f"differs from this one ({what})" if changed else "this release cannot read"
+    return InputError(
+        f"{root} holds an unfinished job that {why}. Run it as it was to resume it, or give "
+        "--overwrite (overwrite=True in Python) to discard it."
+    )

@@ -1,0 +1,158 @@
+"""Choosing chunks, tiles, blocks and threads for a file job, within a memory limit."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from nlm_stream.axes import Layout
+from nlm_stream.engine import grids
+from nlm_stream.engine.arrays import chunks_of
+from nlm_stream.engine.cache import DEFAULT_BUDGET
+from nlm_stream.engine.costs import PROCESS_BYTES, Plan, Work, first_pass_memory
+from nlm_stream.engine.denoiser import block_pixels
+from nlm_stream.engine.scene import Scene
+from nlm_stream.engine.sizes import format_bytes, format_shape
+from nlm_stream.errors import InputError
+from nlm_stream.formats.raster import Shape
+
+MAX_TILES = 10**8
+_LARGEST_TILE = 2**24
+_SMALLEST_BLOCK = 2**15
+_SMALLEST_CHUNK = 2**16
+# A larger tile has to save this much time to be worth its memory.
+_WORTHWHILE = 0.98
+
+
+@dataclass(frozen=True)
+class Budget:
+    """What one process may use."""
+
+    memory: int
+    origin: str
+    threads: int
+    fixed_threads: bool
+    """Whether the user or a cluster set the threads, so that a plan cannot use fewer."""
+
+    def thread_choices(self) -> Iterator[int]:
+        threads = self.threads
+        yield threads
+        while threads > 1 and not self.fixed_threads:
+            threads = threads * 3 // 4
+            yield threads
+
+
+def default_chunks(scene: Scene) -> Shape:
+    """The output's chunks. They follow from the input alone, so that any machine can resume."""
+    layout = scene.layout
+    stored = layout.triple(chunks_of(scene.arrays["image"]), 1)
+    extents = layout.triple(layout.shape, 1)
+    chunky = all(side >= min(32, n) for side, n in zip(stored, extents, strict=True))
+    if chunky and _SMALLEST_CHUNK <= math.prod(stored) <= _LARGEST_TILE // 4:
+        sides = stored
+    elif len(layout.space) == 2:
+        sides = (1, 1024, 1024) if math.prod(extents) >= 2**26 else (1, 512, 512)
+    else:
+        # Thin chunks let a tile span whole slices, where those are decoded whole.
+        sides = (32, 256, 256) if stored[0] == 1 and stored[1:] != (1, 1) else (64, 128, 128)
+    chunk = layout.whole_samples(layout.per_axis(sides, 1))
+    return grids.grow(chunk, _one_channel(layout), _SMALLEST_CHUNK, layout.space)
+
+
+def _one_channel(layout: Layout) -> Shape:
+    return tuple(1 if a == "c" else n for n, a in zip(layout.shape, layout.roles, strict=True))
+
+
+def plan_first_pass(scene: Scene, budget: Budget) -> int:
+    """Fit the image's cache to the budget, and return how many threads to use."""
+    cache = scene.caches.get("image")
+    sizes = [0]
+    if cache:
+        cell = math.prod(cache.cell) * scene.arrays["image"].dtype.itemsize
+        sizes = [max(cache.budget // 4**step, cell) for step in range(3)]
+    for threads in budget.thread_choices():
+        for size in sizes:
+            needed = first_pass_memory(scene, threads, size)
+            if needed <= budget.memory:
+                if cache:
+                    cache.configure(size)
+                return threads
+    raise _refusal(scene, budget, needed, f"the first pass on {threads} thread(s)")
+
+
+def plan_tiles(work: Work, tile: Shape | None, budget: Budget) -> Plan:
+    """The fastest plan that fits. A given `tile` is only rounded up to whole units."""
+    layout = work.scene.layout
+    unit = work.output.unit
+    smallest = layout.whole_samples(grids.round_up(layout.whole_samples(tile or unit), unit))
+    for threads in budget.thread_choices():
+        starts = list(_starting_points(work, smallest, threads))
+        fitting = [plan for plan in starts if plan.memory <= budget.memory]
+        if fitting:
+            plans = fitting if tile else [_grown(plan, budget.memory) for plan in fitting]
+            return _within_limits(min(plans, key=lambda plan: plan.time))
+    least = min(plan.memory for plan in starts)
+    what = f"{threads} thread(s) with tiles of {format_shape(smallest)}"
+    if work.output.finish_memory > (least - PROCESS_BYTES) / 2:
+        what = f"writing the output, which holds {format_bytes(work.output.finish_memory)} at once"
+    raise _refusal(work.scene, budget, least, what)
+
+
+def _starting_points(work: Work, tile: Shape, threads: int) -> Iterator[Plan]:
+    """The smallest tile with each size of block and cache that is worth trying."""
+    scene, layout = work.scene, work.scene.layout
+    limits = [0]
+    if cache := scene.caches.get("image"):
+        # Enough for a row of tiles, and so independent of the image's size.
+        halo = layout.per_axis(work.halo, 0)
+        reach = tuple(side + 2 * h for side, h in zip(tile, halo, strict=True))
+        touched = grids.clip(grids.round_up(reach, cache.cell), layout.shape)
+        row = 2 * math.prod(touched) * scene.arrays["image"].dtype.itemsize
+        usual = DEFAULT_BUDGET * max(threads // 8, 1)
+        large_cells = any(cell > 2 * side for cell, side in zip(cache.cell, tile, strict=True))
+        limits += [usual // 4, usual] + [row] * (large_cells and row > usual)
+    pixels = block_pixels(layout, work.halo)
+    while pixels >= _SMALLEST_BLOCK:
+        yield from (Plan(work, tile, pixels, threads, limit) for limit in limits)
+        pixels //= 4
+
+
+def _grown(plan: Plan, memory: int) -> Plan:
+    """Double the tile along the axis that gains most, for as long as that pays and fits."""
+    shape = plan.work.scene.layout.shape
+    while True:
+        tile = plan.tile
+        doubled = [
+            replace(plan, tile=(*tile[:axis], min(2 * tile[axis], length), *tile[axis + 1 :]))
+            for axis, length in reversed(list(enumerate(shape)))
+            if tile[axis] < length
+        ]
+        allowed = [p for p in doubled if math.prod(p.tile) <= _LARGEST_TILE and p.memory <= memory]
+        best = min(allowed, key=lambda each: each.time, default=plan)
+        if best.time > _WORTHWHILE * plan.time:
+            return plan
+        plan = best
+
+
+def _within_limits(plan: Plan) -> Plan:
+    if plan.tiles > MAX_TILES:
+        raise InputError(
+            f"Tiles of {format_shape(plan.tile)} make {plan.tiles:,} tiles, and the limit is "
+            f"{MAX_TILES:,}. Give a larger tile, or split the image."
+        )
+    return plan
+
+
+def _refusal(scene: Scene, budget: Budget, needed: int, what: str) -> InputError:
+    image = scene.arrays["image"]
+    chunk = math.prod(chunks_of(image)) * image.dtype.itemsize
+    cure = "Allow more memory, or use fewer workers or smaller tiles, chunks or shards."
+    if 8 * chunk > needed - PROCESS_BYTES:
+        cure = (
+            f"The input's chunks of {format_shape(chunks_of(image))} ({format_bytes(chunk)}) can "
+            "only be decoded whole. Allow more memory, or store the input in smaller chunks."
+        )
+    return InputError(
+        f"The job needs {format_bytes(needed)} of memory, but the limit is "
+        f"{format_bytes(budget.memory)} ({budget.origin}): {format_bytes(PROCESS_BYTES)} for the "
+        f"program, and {format_bytes(needed - PROCESS_BYTES)} for {what}. {cure}"
+    )

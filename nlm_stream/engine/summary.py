@@ -1,0 +1,52 @@
+"""A plan as JSON values, and as lines to read."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from nlm_stream.engine.costs import Plan
+from nlm_stream.engine.sizes import format_bytes, format_shape
+
+
+def plan_values(plan: Plan, workers: int, limit: int, seconds: float | None) -> dict[str, Any]:
+    layout, output = plan.work.scene.layout, plan.work.output
+    return {
+        "destination": output.destination,
+        "shape": list(layout.shape),
+        "axes": layout.axes,
+        "dtype": plan.work.dtype.name,
+        "chunks": list(output.unit),
+        "levels": len(output.shapes),
+        "tile": list(plan.tile),
+        "tiles": plan.tiles,
+        "halo": list(plan.halo),
+        "halo_overhead": round(plan.halo_overhead, 3),
+        "decodes_per_chunk": round(plan.decodes, 2),
+        "workers": workers,
+        "memory_limit": limit,
+        "memory_forecast": plan.memory,
+        "seconds_forecast": seconds,
+    }
+
+
+def plan_lines(plan: Mapping[str, Any]) -> list[str]:
+    forecast, limit = (format_bytes(plan[name]) for name in ("memory_forecast", "memory_limit"))
+    lines = {
+        "output": plan["destination"],
+        "image": f"{format_shape(plan['shape'])}, {plan['dtype']}, axes {plan['axes']}",
+        "chunks": f"{format_shape(plan['chunks'])}, in {plan['levels']} level(s)",
+        "tiles": f"{plan['tiles']:,} of {format_shape(plan['tile'])}",
+        "halo": f"{format_shape(plan['halo'])}, which adds {plan['halo_overhead']:.0%} to a block",
+        "reading": f"each input chunk about {plan['decodes_per_chunk']:.1f} time(s)",
+        "workers": plan["workers"],
+        "memory": f"about {forecast} of {limit}",
+    }
+    if plan["seconds_forecast"] is not None:
+        lines["time"] = f"about {format_seconds(plan['seconds_forecast'])}"
+    return [f"{name + ':':<9}{value}" for name, value in lines.items()]
+
+
+def format_seconds(seconds: float) -> str:
+    for unit, length in ("days", 86400), ("h", 3600), ("min", 60):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.1f} {unit}"
+    return f"{seconds:.1f} s"
