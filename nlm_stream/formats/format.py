@@ -83,6 +83,10 @@ def reading(location: str, region: Region | None = None) -> Iterator[None]:
             cure = "Check your permission to read it."
         elif isinstance(error, FileNotFoundError):
             cure = "Check that it is there, and visible to every worker."
+        elif isinstance(error, ImportError):
+            cure = "Install that package."
+        elif isinstance(error, MemoryError):
+            cure = "Unless the file is damaged, allow the process more memory."
         elif "://" in location:
             cure = "Check the address, the endpoint and your credentials, and that it is intact."
         cause = str(error).strip().rstrip(".") or type(error).__name__

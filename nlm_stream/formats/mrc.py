@@ -38,9 +38,8 @@ _IMOD_STAMP = 1146047817
 
 
 def _parse(block: bytes, byte_order: str) -> Any:
-    return (
-        np.frombuffer(block, _LAYOUT.newbyteorder(byte_order)).copy().reshape(()).view(np.recarray)
-    )
+    layout = np.dtype((np.record, _LAYOUT.newbyteorder(byte_order)))
+    return np.recarray((), layout, buf=bytearray(block))
 
 
 def _open(path: str) -> tuple[Any, RawPixels]:
@@ -88,7 +87,7 @@ def _read(path: str, series: Series) -> Raster:
         steps = {a: np.float32(header.cella[a] / np.float64(n)) for a, n in counts.items()}
     scale = tuple(decimal_size(steps.get(axis, 0)) for axis in axes)
     units = tuple("angstrom" if step else None for step in scale)
-    native = {_HEADER: header.astype(_LAYOUT.newbyteorder("<")).tobytes()}
+    native = {_HEADER: np.asarray(header).astype(_LAYOUT.newbyteorder("<")).tobytes()}
     if header.nsymbt:
         with pixels.open() as file:
             file.seek(_LAYOUT.itemsize)

@@ -70,13 +70,13 @@ def plan_output(
     location = locate(destination)
     shape = raster.pixels.shape
     unit = tuple(map(min, default_chunks, shape))
-    raster = replace(raster, pixels=Outline(shape, raster.pixels.dtype, unit), files=())
+    raster = replace(raster, pixels=Outline(shape, raster.pixels.dtype, unit))
     factors = tuple(2 if axis in "yx" else 1 for axis in raster.axes)
     name = PurePath(location).name.lower()
     if name.endswith(".zarr"):
         ome = name.endswith(".ome.zarr")
         shapes = _pyramid(shape, factors, storage.levels, possible=ome)
-        return plan_zarr(location, raster, storage, shapes, factors, ome=ome)
+        return plan_zarr(location, replace(raster, files=()), storage, shapes, factors, ome=ome)
     if is_url(location):
         raise InputError(
             f"Only zarr is written to a URL. End {location} in .zarr or .ome.zarr, "

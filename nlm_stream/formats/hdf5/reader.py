@@ -33,9 +33,12 @@ def _series(location: str) -> list[Series]:
         start = file[inside or "/"]
         links = dict(_walk(start, inside, ()))
         images = _images(links)
-        if not images:
-            _refuse_broken_links(file, [path for path, item in links.items() if item is None])
-        main = _main_images(file, start, images)
+        main = _nexus_images(file, start, images)
+        if not main:
+            # Without the detector's file, some small table must not pass for the image.
+            broken = [path for path, item in links.items() if item is None]
+            _refuse_broken_links(file, [p for p in broken if not images or _is_signal(file, p)])
+            main = [dataset for path, dataset in images.items() if not _is_auxiliary(path)]
         found = []
         for path, dataset in images.items():
             parts = [f"{path}/{kind}" for kind in _frame_kinds(file, path)]
@@ -72,21 +75,28 @@ def _images(links: dict[str, Any]) -> dict[str, Any]:
     return {path: item for path, item in links.items() if paths.get(item) == path}
 
 
-def _main_images(file: Any, start: Any, images: dict[str, Any]) -> list[Any]:
-    """NeXus's default, else its signals, else all but the flats, darks, masks and thumbnails."""
+def _nexus_images(file: Any, start: Any, images: dict[str, Any]) -> list[Any]:
+    """NeXus's default image, or else all its signals."""
     group, seen = start, []
     while isinstance(group, h5py.Group) and "default" in group.attrs and group not in seen:
         seen.append(group)
         group = group.get(_text(group.attrs["default"]) or ".")
     if seen and _is_image(_signal(group)):
         return [_signal(group)]
-    plain = {p: d for p, d in images.items() if not _AUXILIARY.search(posixpath.basename(p))}
-    signals = [
+    return [
         dataset
-        for path, dataset in plain.items()
-        if _signal(_parent(file, path)) == dataset or _text(dataset.attrs.get("signal")) == "1"
+        for path, dataset in images.items()
+        if _is_signal(file, path) or _text(dataset.attrs.get("signal")) == "1"
+        if not _is_auxiliary(path)
     ]
-    return signals or list(plain.values())
+
+
+def _is_auxiliary(path: str) -> bool:
+    return _AUXILIARY.search(posixpath.basename(path)) is not None
+
+
+def _is_signal(file: Any, path: str) -> bool:
+    return _text(_parent(file, path).attrs.get("signal")) == posixpath.basename(path)
 
 
 def _parent(file: Any, path: str) -> Any:

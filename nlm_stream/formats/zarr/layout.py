@@ -12,7 +12,7 @@ from nlm_stream.errors import InputError, unknown_choice
 from nlm_stream.formats.format import Storage
 from nlm_stream.formats.raster import Raster, Region, Shape
 
-_COMPRESSIONS = {
+_COMPRESSIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "blosc": ("blosc", {"cname": "lz4", "clevel": 5}),
     "lz4": ("blosc", {"cname": "lz4", "clevel": 5}),
     "blosc-zstd": ("blosc", {"cname": "zstd", "clevel": 1}),

@@ -1,4 +1,4 @@
-"""Finding the images in a zarr store: arrays, OME-Zarr images, plates and bioformats2raw's series."""
+"""The images in a zarr store: arrays, OME-Zarr images, plates and bioformats2raw's series."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
@@ -14,6 +14,7 @@ from nlm_stream.formats.format import Reader, reading
 from nlm_stream.formats.locations import locate, split_at_file
 from nlm_stream.formats.raster import Raster, Series
 from nlm_stream.formats.zarr import ome_reading, record
+from nlm_stream.formats.zarr.bioformats import with_ome_xml
 from nlm_stream.formats.zarr.hierarchy import Node, open_node
 from nlm_stream.formats.zarr.output import ATTRIBUTES
 from nlm_stream.formats.zarr.stores import ZarrPixels, open_array
@@ -148,7 +149,7 @@ def _as_level(raster: Raster, array: Node) -> Raster:
             level = multiscale.paths.index(path)
             raster = ome_reading.describe(replace(raster, native={}), image.ome, multiscale, level)
             raster = record.apply_record(raster, image.attributes)
-            return raster
+            return raster if level else with_ome_xml(raster, image)
     return raster
 
 

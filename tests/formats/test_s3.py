@@ -1,0 +1,64 @@
+import pickle
+
+import numpy as np
+import pytest
+import s3fs
+import zarr
+from moto.server import ThreadedMotoServer
+
+import nlm_stream as nlm
+from nlm_stream.formats.format import Storage
+from nlm_stream.formats.output import is_replaceable, plan_output
+from nlm_stream.formats.registry import open_raster, wrap_zarr
+from tests.formats.support import PROVENANCE, noise, pixels_of, raster_of, stage
+
+
+@pytest.fixture(scope="module")
+def bucket():
+    server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
+    server.start()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{server.get_host_and_port()[1]}")
+        patch.setenv("AWS_ACCESS_KEY_ID", "dummy")
+        patch.setenv("AWS_SECRET_ACCESS_KEY", "dummy")
+        patch.setenv("AWS_DEFAULT_REGION", "us-east-1")
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        patch.setenv("NO_PROXY", "127.0.0.1")
+        s3fs.S3FileSystem.clear_instance_cache()
+        s3fs.S3FileSystem().mkdir("formats")
+        yield "s3://formats"
+    s3fs.S3FileSystem.clear_instance_cache()
+    server.stop()
+
+
+@pytest.mark.parametrize(
+    ("name", "storage"),
+    [("a.zarr", Storage(shards=(32, 32))), ("b.ome.zarr", Storage(zarr_format=2, levels=2))],
+)
+def test_an_output_opens_only_once_it_is_finished(bucket, name, storage):
+    values, url = noise((40, 33)), f"{bucket}/{name}"
+    output = plan_output(url, raster_of(values, "yx"), storage, (16, 16))
+    assert not output.levels("")[0].has((1, 1))
+    stage(output, "", values)
+    assert output.levels("")[0].has((1, 1))
+    assert not is_replaceable(url)
+    with pytest.raises(nlm.InputError, match="unfinished"):
+        open_raster(url)
+    assert output.finish("", PROVENANCE) == url
+    assert is_replaceable(url)
+    np.testing.assert_array_equal(pixels_of(pickle.loads(pickle.dumps(open_raster(url)))), values)
+
+
+def test_an_array_in_a_group(bucket):
+    values = noise((9, 7))
+    array = zarr.open_group(f"{bucket}/group.zarr", mode="w").create_array("raw", data=values)
+    np.testing.assert_array_equal(pixels_of(open_raster(f"{bucket}/group.zarr/")), values)
+    assert wrap_zarr(array).files == (f"{bucket}/group.zarr/raw",)
+
+
+def test_refusals_name_the_url(bucket):
+    for url in (f"{bucket}/none.zarr", "s3://no-such-bucket/a.zarr", f"{bucket}/a.tif"):
+        with pytest.raises(nlm.InputError, match=url):
+            open_raster(url)
+    with pytest.raises(nlm.InputError, match="Only zarr"):
+        plan_output(f"{bucket}/a.tif", raster_of(noise((4, 4)), "yx"), Storage(), (4, 4))
