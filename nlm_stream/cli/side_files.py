@@ -1,0 +1,61 @@
+"""Guards the outputs that no file job writes: a model, a picture and the demo's folder."""
+
+import glob
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from nlm_stream import InputError
+
+
+def check_destination(
+    destination: str, suffix: str, source: str, options: Mapping[str, Any], overwrite: bool
+) -> Path:
+    """The path to write, unless that would fail, touch an input, or replace a file unasked."""
+    path = Path(os.path.expanduser(destination))  # noqa: PTH111 - it keeps an unknown ~name
+    if "://" in destination or path.suffix.lower() != suffix:
+        raise InputError(f"Cannot write {destination}. Name a local file that ends in {suffix}.")
+    for given in source, *(options.get(name) for name in ("mask", "flat", "dark")):
+        if given is not None and _belongs_to(path, given):
+            raise InputError(f"{destination} is part of the input {given}. Write somewhere else.")
+    if path.is_dir():
+        raise InputError(f"{destination} is a folder. Name a file.")
+    if path.exists() and not overwrite:
+        raise InputError(f"{destination} exists. Choose another name, or add --overwrite.")
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"Cannot write {destination}: {folder} is not a writable folder.")
+    return path
+
+
+def replace_file(path: Path, content: bytes) -> None:
+    """Write a file that appears whole or not at all."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    unfinished = path.with_name(f".{os.getpid()}.partial")
+    try:
+        unfinished.write_bytes(content)
+        unfinished.replace(path)
+    finally:
+        unfinished.unlink(missing_ok=True)
+
+
+def claim_demo_folder(folder: Path) -> None:
+    """The demo replaces its own files, so it takes only an empty folder or one that it made."""
+    marker = folder / ".nlm-stream-demo"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if not marker.exists() and any(folder.iterdir()):
+            raise InputError(f"{folder} holds other files. Name a new folder for the demo.")
+        marker.touch()
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror}. Name another.") from error
+
+
+def _belongs_to(path: Path, source: str) -> bool:
+    """Whether `path` is `source` under any name, lies inside it, or is matched by its pattern."""
+    source = os.path.expanduser(source.removeprefix("file://"))  # noqa: PTH111
+    matches = [source, *glob.glob(source)]  # noqa: PTH207 - the pattern may be absolute
+    places = [place for place in (path, *path.resolve().parents) if place.exists()]
+    inputs = [Path(match) for match in matches if Path(match).exists()]
+    return any(place.samefile(each) for place in places for each in inputs)
