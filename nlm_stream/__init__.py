@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from nlm_stream.errors import InputError, ProcessingError
 from nlm_stream.methods.adaptive import Adaptive
+from nlm_stream.methods.auto import Auto
 from nlm_stream.methods.bayes import Bayes
 from nlm_stream.methods.classic import Classic
 from nlm_stream.methods.ct import CT
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 __all__ = [
     "CT",
     "Adaptive",
+    "Auto",
     "Bayes",
     "Classic",
     "Edge",

@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from nlm_stream.kernels import edges as edges
     from nlm_stream.kernels import gradients as gradients
     from nlm_stream.kernels import moments as moments
+    from nlm_stream.kernels import overlap as overlap
     from nlm_stream.kernels import search as search
+    from nlm_stream.kernels import shrink as shrink
     from nlm_stream.kernels import similar_sets as similar_sets
     from nlm_stream.kernels import stencils as stencils
     from nlm_stream.kernels import weights as weights

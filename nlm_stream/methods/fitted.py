@@ -113,7 +113,7 @@ def fit_method(
     channels = []
     for index, given in enumerate(_sigma_by_channel(sigma, geometry)):
         survey = survey_of(index)
-        found = _without_alpha(fit_noise(noise, given, geometry.ndim, survey), geometry.alpha)
+        found = _without_alpha(fit_noise(noise, given, survey), geometry.alpha)
         channel = Channel(geometry, found, survey)
         noisy = any(each.sigma for each in found)
         fitted = FILTERS[name_of(method)].fit(method, channel) if noisy else None

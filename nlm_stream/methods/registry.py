@@ -2,6 +2,7 @@
 
 from nlm_stream.errors import InputError, unknown_choice
 from nlm_stream.methods.adaptive import AdaptiveFilter
+from nlm_stream.methods.auto import AutoFilter
 from nlm_stream.methods.base import Filter, Method
 from nlm_stream.methods.bayes import BayesFilter
 from nlm_stream.methods.classic import ClassicFilter
@@ -11,7 +12,7 @@ from nlm_stream.methods.prefiltered import PrefilteredFilter
 from nlm_stream.methods.reduced import ReducedFilter
 
 FILTERS: dict[str, type[Filter]] = {
-    "auto": ClassicFilter,
+    "auto": AutoFilter,
     "classic": ClassicFilter,
     "bayes": BayesFilter,
     "adaptive": AdaptiveFilter,

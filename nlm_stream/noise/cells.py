@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from functools import partial
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -14,7 +15,7 @@ from nlm_stream.blocks import Block, Result, Statistic, Triple
 _MOST_CELLS = 8192
 _ENOUGH_CELLS = 256
 _INCOMPLETE = np.uint64(1 << 63)
-SIDES = {2: (1, 8, 8), 3: (4, 4, 4)}
+_SIDES = {2: (1, 8, 8), 3: (4, 4, 4)}
 
 
 @dataclass(frozen=True)
@@ -28,48 +29,57 @@ class Cells:
     rank: NDArray[np.uint64]
     """A hash of each cell's place. Cells with an invalid pixel rank last."""
 
-    @property
-    def complete(self) -> NDArray[np.bool_]:
-        return self.rank < _INCOMPLETE
-
     def select(self, which: NDArray[Any]) -> Self:
         return type(self)(self.values[which], self.valid[which], self.rank[which])
 
+    def without_gaps(self) -> NDArray[Any]:
+        """The values of the complete cells, halved first while invalid pixels spoil too many."""
+        values, valid = self.values, self.valid[:, None]
+        while True:
+            complete = valid.all(axis=(1, 2, 3, 4))
+            count = np.count_nonzero(complete)
+            size = math.prod(valid.shape[2:])
+            if count >= _ENOUGH_CELLS or 4 * count * size >= valid.sum() or size < 4:
+                return values if complete.all() else values[complete]
+            axis = 2 + int(np.argmax(valid.shape[2:]))
+            halves = np.arange(valid.shape[axis] // 2 * 2).reshape(2, -1)
+            values, valid = (
+                np.concatenate([each.take(half, axis) for half in halves])
+                for each in (values, valid)
+            )
 
-def cell_statistic(finish: Callable[[Cells], Result]) -> Statistic[Block, Cells, Result]:
-    """The first pass that hands a sample of cells to `finish`."""
-    return Statistic(_of_block, _merge, finish, _enough)
+
+Pieces: TypeAlias = tuple[Cells, ...]
 
 
-def _of_block(block: Block) -> Cells:
-    core = block.core
-    shape = _cell_shape(block.image_shape)
-    if any(have < need for have, need in zip(core.shape[1:], shape, strict=True)):
-        values = np.empty((0, len(core), *shape), core.dtype)
-        return Cells(values, np.empty((0, *shape), bool), np.empty(0, np.uint64))
+def cell_statistic(finish: Callable[[NDArray[Any]], Result]) -> Statistic[Block, Pieces, Result]:
+    """The first pass that hands valid (cells, samples, z, y, x) to `finish`, in scattered order."""
+    return Statistic(_of_block, _merge, partial(_finish, finish), _enough)
 
+
+def _of_block(block: Block) -> Pieces:
+    core, shape = block.values, _cell_shape(block.image_shape)
     # The cells of a small image overlap, so that its few flat areas are not missed.
-    small = math.prod(block.image_shape) < _MOST_CELLS * math.prod(shape) // 2
+    small = math.prod(block.image_shape) <= _MOST_CELLS * math.prod(shape) // 2
     steps = [max(side // 2, 1) if small else side for side in shape]
     grid = tuple(slice(None, None, step) for step in steps)
     windows = sliding_window_view(core, shape, axis=(1, 2, 3))[:, *grid]
     values = np.moveaxis(windows, 0, 3).reshape(-1, len(core), *shape)
+    rank = _hash_places(block, windows.shape[1:4], steps) >> np.uint64(1)
+
     valid = np.isfinite(values).all(axis=1)
     if block.valid is not None:
         valid &= sliding_window_view(block.valid, shape)[grid].reshape(valid.shape)
-
-    pixels = valid.reshape(len(valid), -1)
-    rank = _hash_places(block, windows.shape[1:4], steps) >> np.uint64(1)
+    pixels, flat = valid.reshape(len(valid), -1), values.reshape(len(values), len(core), -1)
     rank[~pixels.all(axis=1)] |= _INCOMPLETE
-    flat = values.reshape(len(values), len(core), -1)
     first = flat[np.arange(len(flat)), :, pixels.argmax(axis=1)]
     varies = ((flat != first[..., None]) & pixels[:, None]).any(axis=(1, 2))
-    cells = Cells(values, valid, rank)
-    return _bounded(cells if varies.all() else cells.select(varies))
+    kept = np.flatnonzero(varies)
+    return (Cells(values, valid, rank).select(kept[np.argsort(rank[kept])[:_MOST_CELLS]]),)
 
 
 def _cell_shape(image_shape: Triple) -> Triple:
-    z, y, x = map(min, SIDES[2 if image_shape[0] == 1 else 3], image_shape)
+    z, y, x = map(min, _SIDES[2 if image_shape[0] == 1 else 3], image_shape)
     return z, y, x
 
 
@@ -87,20 +97,23 @@ def _hash_places(block: Block, counts: tuple[int, ...], steps: list[int]) -> NDA
     return place
 
 
-def _merge(a: Cells, b: Cells) -> Cells:
-    if len(a.rank) == _MOST_CELLS:
-        b = b.select(b.rank < a.rank.max())
-    if not len(b.rank):
-        return a
-    pairs = (a.values, b.values), (a.valid, b.valid), (a.rank, b.rank)
-    return _bounded(Cells(*map(np.concatenate, pairs)))
+def _merge(a: Pieces, b: Pieces) -> Pieces:
+    pieces = tuple(each for each in a + b if len(each.rank)) or a
+    # Joining them at every merge would copy the same cells over and over.
+    crowded = len(pieces) > 256 or sum(len(each.rank) for each in pieces) > 2 * _MOST_CELLS
+    return (_lowest_ranks(pieces),) if crowded else pieces
 
 
-def _bounded(cells: Cells) -> Cells:
-    if len(cells.rank) <= _MOST_CELLS:
-        return cells
-    return cells.select(np.sort(np.argpartition(cells.rank, _MOST_CELLS)[:_MOST_CELLS]))
+def _lowest_ranks(pieces: Pieces) -> Cells:
+    columns = zip(*((each.values, each.valid, each.rank) for each in pieces), strict=True)
+    cells = Cells(*map(np.concatenate, columns))
+    return cells.select(np.argsort(cells.rank)[:_MOST_CELLS])
 
 
-def _enough(cells: Cells) -> bool:
-    return len(cells.rank) == _MOST_CELLS or np.count_nonzero(cells.complete) >= _ENOUGH_CELLS
+def _finish(finish: Callable[[NDArray[Any]], Result], pieces: Pieces) -> Result:
+    return finish(_lowest_ranks(pieces).without_gaps())
+
+
+def _enough(pieces: Pieces) -> bool:
+    valid = sum(np.count_nonzero(each.valid) for each in pieces)
+    return valid >= _ENOUGH_CELLS * math.prod(pieces[0].valid.shape[1:])

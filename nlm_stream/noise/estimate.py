@@ -1,82 +1,126 @@
-"""The first pass's noise model."""
+"""The first pass's noise model: a variance line and a spectrum, from the flattest cells."""
 
+import math
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from nlm_stream.blocks import Survey
+from nlm_stream.blocks import Floats, Survey
 from nlm_stream.noise import spectra
-from nlm_stream.noise.cells import Cells, cell_statistic
+from nlm_stream.noise.cells import cell_statistic
+from nlm_stream.noise.line import Bins, Line, free_line, level_line, poisson_line, rician_line
 from nlm_stream.noise.model import FLOAT32_REACH, Noise, rician_noise
+from nlm_stream.noise.screen import noisy_cells
+from nlm_stream.noise.spectra import Doubles
+
+# Fewer cells than this tell the noise's level, and no more.
+_FEW_CELLS = 64
+# A spectrum that varies by less than this share, beyond its sampling error, counts as white.
+_WHITE = 0.2
+# Texture, which colour samples have in common, can feign this much correlation between them.
+_LEAST_SHARED = 0.15
 
 
-def fit_noise(
-    kind: str, sigma: tuple[float, ...] | None, ndim: int, survey: Survey
-) -> tuple[Noise, ...]:
+def fit_noise(kind: str, sigma: tuple[float, ...] | None, survey: Survey) -> tuple[Noise, ...]:
     """The noise of each colour sample of one channel. It reads no pixels if `sigma` says it all."""
     if sigma is None:
-        return survey(cell_statistic(partial(_of_cells, kind)))
+        return survey(cell_statistic(partial(_of_channel, kind)))
     return tuple(rician_noise(each) if kind == "rician" else Noise(each) for each in sigma)
 
 
-def _of_cells(kind: str, cells: Cells) -> tuple[Noise, ...]:
-    cells = cells.select(cells.complete)
-    return tuple(_of_sample(kind, cells.values[:, s]) for s in range(cells.values.shape[1]))
+def _of_channel(kind: str, cells: NDArray[Any]) -> tuple[Noise, ...]:
+    samples = cells.swapaxes(0, 1)
+    found = [_of_sample(kind, each) for each in samples]
+    noisy = [(values, noise) for values, noise in zip(samples, found, strict=True) if noise.sigma]
+    if len(noisy) < 2 or kind == "rician":
+        return tuple(found)
+    # The variance of the samples' sum tells how much of their noise they have in common.
+    total = np.sum([(v - np.float64(noise.offset)) / noise.sigma for v, noise in noisy], axis=0)
+    shared = min((_of_sample(kind, total).sigma ** 2 / len(noisy) - 1) / (len(noisy) - 1), 1.0)
+    return tuple(replace(each, shared=shared if shared > _LEAST_SHARED else 0.0) for each in found)
 
 
-def _of_sample(kind, values):  # type: ignore
-    shape = values.shape[1:]
-    if not len(values):
+def _of_sample(kind: str, cells: NDArray[Any]) -> Noise:
+    """The noise in (cells, z, y, x) values as they were stored."""
+    cells = noisy_cells(cells)
+    if not len(cells):
         return Noise(0.0)
-    values = values.reshape(len(values), -1).astype(np.float64)
-    ordered = np.sort(values, axis=1)
-    q = max(values.shape[1] // 2, 1)
-    values = values[(ordered[:, q:] != ordered[:, :-q]).all(axis=1)]
-    if 10 * len(values) < len(ordered):
+    pixels, centre, unit = _standardised(cells)
+    means = pixels.mean(axis=0, dtype=np.float64)
+    pixels -= means.astype(np.float32)
+    line, spectrum = _line_and_spectrum(kind, means, pixels, cells.shape[1:], -centre / unit)
+
+    typical = float(np.median(line(means)))
+    sigma = unit * math.sqrt(typical)
+    rounding = float(np.finfo(cells.dtype).eps) * abs(centre) / 2 if cells.dtype.kind == "f" else 0
+    # A smooth function leaves a trace in every coefficient, and so does its rounding.
+    smooth = spectrum.size > 1 and np.ptp(means) > FLOAT32_REACH * math.sqrt(typical)
+    if smooth or not rounding < sigma < math.inf:
         return Noise(0.0)
-    m = values.mean(axis=1)
-    scale = np.median(np.ptp(values, axis=1))
-    energy = ((values - m[:, None]) / scale @ spectra.dct_basis(shape).T) ** 2
-    f = spectra.frequencies(shape).ravel()
-    low, high = (f > 0) & (f <= 0.5), f > 0.5
-    structure = energy[:, low].sum(axis=1)
-    place = np.argsort(np.argsort(m)) / len(m) + (m - m.min()) / (np.ptp(m) or 1)
-    bins = np.floor(6 * place) * (len(m) > 200 and kind in ("auto", "poisson"))
-    rows = []
-    for b in np.unique(bins):
-        i = np.flatnonzero(bins == b)
-        if len(i) >= min(16, len(m)):
-            i = i[np.argsort(structure[i])[: max(8, len(i) // 10)]]
-            rows.append((m[i].mean() / scale, energy[i][:, high].mean(), len(i)))
-    M, V, N = np.array(rows).T
-    i, j = np.triu_indices(len(M), 1)
-    b = np.r_[np.zeros(len(M)), (V[i] - V[j]) / (M[i] - M[j])]
-    a = np.r_[V, V[i]] - b * np.r_[M, M[i]]
-    r = np.log(np.maximum(a[:, None] + b[:, None] * M, V.min() / 2) / V)
-    best = np.argmin(np.maximum(3 * r, -r) @ np.sqrt(N) / np.sqrt(N).sum() + 0.05 * (b != 0))
-    a, b = a[best], b[best]
-    v = np.maximum(a + b * m / scale, V.min())
-    energy /= v[:, None]
-    rest = energy[:, low].sum(axis=1)[:, None] - energy * low
-    n = min(max(len(m) // 10, 32), len(m))
-    P = np.take_along_axis(energy, np.argpartition(rest, n - 1, axis=0)[:n], 0).mean(axis=0)
-    P = np.maximum(P, 1e-6).reshape(shape)
-    for k in sorted(np.ndindex(shape), key=sum, reverse=True)[:-1]:
-        if all(3 * i < s for i, s in zip(k, shape, strict=True)):
-            two, three = P[tuple(2 * i for i in k)], P[tuple(3 * i for i in k)]
-            P[k] = min(P[k], two * max(two / three, 1) ** 1.7)
-    P[0, 0, 0] = np.mean([P[tuple(u)] for u in np.eye(3, dtype=int) if (u < shape).all()])
-    typical = np.median(v)
-    sigma = float(scale * np.sqrt(typical * P.mean()))
+    offset = centre if abs(centre) > sigma * FLOAT32_REACH / 64 else 0.0
+    noise = rician_noise(sigma) if kind == "rician" else Noise(sigma, offset)
+    if line.slope:
+        intercept = (line.intercept + line.slope * (offset - centre) / unit) / typical
+        slope = line.slope * sigma / unit / typical
+        noise = replace(noise, intercept=intercept, slope=slope, floor=line.floor / typical)
+    z, y, x = spectrum.shape
+    return replace(noise, cell=(z, y, x), spectrum=tuple(spectrum.ravel().tolist()))
+
+
+def _standardised(cells: NDArray[Any]) -> tuple[Floats, float, float]:
+    """(pixels, cells) that float32 can square, with the centre and the unit that they are in."""
+    pixels = np.array(cells.reshape(len(cells), -1).T, np.float64, order="C")
+    with np.errstate(over="ignore"):
+        centre = float(np.quantile(pixels[0], 0.5, method="lower"))
+        ranges = np.minimum(np.ptp(pixels, axis=0), 1e300)
+        unit = float(np.quantile(ranges[ranges > 0], 0.1, method="lower"))
+        pixels -= centre
+        pixels /= unit
+    return np.clip(pixels, -1e10, 1e10, out=pixels).astype(np.float32), centre, unit
+
+
+def _line_and_spectrum(
+    kind: str, means: Doubles, pixels: Floats, shape: tuple[int, ...], zero: float
+) -> tuple[Line, Doubles]:
+    """The variance by brightness, where `zero` is no light, and a spectrum with a mean of 1."""
+    energy = spectra.energies(pixels, shape)
+    quiet, telling, low = roles = _roles(energy, shape)
+    variances, structure = np.einsum("rk,kn->rn", roles[:2], energy)
+    bins = Bins.of(means, variances, structure, pixels)
+    if kind == "poisson":
+        line = poisson_line(bins, zero)
+    else:
+        line = level_line(bins) if kind == "gaussian" else free_line(bins)
+
+    energy /= line(means).astype(np.float32)
+    spectrum = spectra.measure(energy, telling + low, shape)
+    sampling_error = 2 / max(len(means) / 25, 16)
+    if len(means) < _FEW_CELLS or np.var(spectrum / spectrum.mean()) < _WHITE**2 + sampling_error:
+        spectrum = np.full((1, 1, 1), spectrum.ravel()[quiet > 0].mean())
+    level = float(spectrum.mean())
     if kind == "rician":
-        return rician_noise(sigma)
-    offset = float(np.median(m)) if abs(np.median(m)) > sigma * FLOAT32_REACH / 64 else 0.0
-    noise = Noise(sigma, offset)
-    if b:
-        intercept, slope = (a + b * offset / scale) / typical, b * sigma / scale / typical
-        floor = V.min() / typical
-        noise = replace(noise, intercept=float(intercept), slope=float(slope), floor=float(floor))
-    if len(m) > 200 and np.abs(spectra.neighbour_correlations(P)).max() > 0.06:
-        noise = replace(noise, cell=shape, spectrum=tuple((P / P.mean()).ravel().tolist()))
-    return noise
+        return rician_line(replace(bins, variance=bins.variance * level), zero), spectrum / level
+    return Line(level * line.intercept, level * line.slope, level * line.floor), spectrum / level
+
+
+def _roles(energy: Floats, shape: tuple[int, ...]) -> Floats:
+    """Three means over coefficients: those that measure noise, that tell of signal, and low ones.
+
+    Noise is about the same in every cell and signal is not, so signal shows where the mean is far
+    above the median. It also shows wherever correlated noise is weak.
+    """
+    frequency = spectra.frequencies(shape).ravel()
+    if energy.shape[1] < _FEW_CELLS:
+        usual, signal = np.ones_like(frequency), -frequency
+    else:
+        some = np.sort(energy[:, :1024], axis=1)
+        usual = some[:, some.shape[1] // 2]
+        signal = energy.mean(axis=1) / usual
+    strong = 1 + np.flatnonzero(usual[1:] > 0.1 * usual[1:].mean())
+    quiet = np.zeros(len(usual), bool)
+    quiet[strong[np.argsort(signal[strong])[: math.ceil(len(strong) * 2 / 3)]]] = True
+    roles = np.stack([quiet, ~quiet, frequency <= 0.5]) & (frequency > 0)
+    return (roles / usual / np.maximum(roles.sum(axis=1, keepdims=True), 1)).astype(np.float32)

@@ -37,6 +37,8 @@ class Noise:
     cell: Triple = (1, 1, 1)
     spectrum: tuple[float, ...] = (1.0,)
     """The relative variance of each DCT coefficient of a block of shape `cell`, in C order."""
+    shared: float = 0.0
+    """The correlation with the noise of the other colour samples: 1 for grey stored as colour."""
 
     def __post_init__(self) -> None:
         numbers = self.sigma, self.offset, self.intercept, self.slope, self.floor, *self.spectrum
@@ -48,6 +50,8 @@ class Noise:
             raise InputError("A noise spectrum needs one number for each pixel of its cell.")
         if min(self.spectrum) <= 0:
             raise InputError("A noise spectrum must be above 0 at every frequency.")
+        if not 0 <= self.shared <= 1:
+            raise InputError("The share of noise that colour samples have in common is 0 to 1.")
 
     @property
     def constant(self) -> bool:
@@ -63,14 +67,14 @@ class Noise:
         """The variance of normalised values whose true value is `brightness`."""
         return np.maximum(brightness * self.slope + self.intercept, self.floor)
 
-    def power(self, shape: Triple) -> NDArray[np.float64]:
+    def power(self, shape: tuple[int, ...]) -> NDArray[np.float64]:
         """The variance of each orthonormal DCT coefficient of a block of unit noise."""
         return spectra.resample(np.reshape(self.spectrum, self.cell), shape)
 
     def covariance(self, shape: Triple) -> NDArray[np.float64]:
         """The covariance between the pixels of a patch of unit noise, in C order."""
         basis = spectra.dct_basis(shape)
-        return basis.T * self.power(shape).ravel() @ basis
+        return np.einsum("ki,kj->ij", basis * self.power(shape).reshape(-1, 1), basis)
 
     def normalise(self, stored: NDArray[Any], out: Floats) -> None:
         """Write the values that methods average."""

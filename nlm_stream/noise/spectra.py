@@ -1,11 +1,15 @@
-"""Noise spectra: the variances of a block's orthonormal DCT coefficients."""
+"""Noise spectra: the variances of a block's orthonormal DCT coefficients.
 
+Products go through `einsum`, since the rounding of a BLAS product can depend on its threads.
+"""
+
+import math
 from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nlm_stream.blocks import Triple
+from nlm_stream.blocks import Floats
 
 Doubles = NDArray[np.float64]
 
@@ -20,12 +24,12 @@ def _dct_matrix(side: int) -> Doubles:
     return matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
 
 
-def frequencies(shape: Triple) -> Doubles:
+def frequencies(shape: tuple[int, ...]) -> Doubles:
     """The frequency of each coefficient, where 1 is the highest along one axis."""
     return np.sqrt(sum(f**2 for f in np.ix_(*(np.arange(side) / side for side in shape))))
 
 
-def resample(spectrum: Doubles, shape: Triple) -> Doubles:
+def resample(spectrum: Doubles, shape: tuple[int, ...]) -> Doubles:
     """The same noise's spectrum for a block of another shape, with a mean of 1."""
     for axis, (have, want) in enumerate(zip(spectrum.shape, shape, strict=True)):
         if want == 1:
@@ -33,7 +37,8 @@ def resample(spectrum: Doubles, shape: Triple) -> Doubles:
             continue
         places = np.arange(want) * have / want
         weights = np.stack([np.interp(places, np.arange(have), unit) for unit in np.eye(have)])
-        spectrum = np.moveaxis(np.exp(np.tensordot(weights, np.log(spectrum), (0, axis))), 0, axis)
+        logs = np.einsum("ik,i...->k...", weights, np.log(np.moveaxis(spectrum, axis, 0)))
+        spectrum = np.moveaxis(np.exp(logs), 0, axis)
     return spectrum / spectrum.mean()
 
 
@@ -43,6 +48,55 @@ def neighbour_correlations(spectrum: Doubles) -> list[float]:
     for axis, side in enumerate(spectrum.shape):
         power = np.moveaxis(spectrum, axis, 0).reshape(side, -1).mean(axis=1)
         basis = _dct_matrix(side)
-        products = np.diagonal(basis.T * power @ basis, 1)
+        products = np.einsum("k,ki,ki->i", power, basis[:, 1:], basis[:, :-1])
         found.append(float(products.mean() / power.mean()) if side > 1 else 0.0)
     return found
+
+
+def energies(cells: Floats, shape: tuple[int, ...]) -> Floats:
+    """The squared DCT coefficients of (pixels, cells), as (coefficients, cells), all above 0."""
+    for axis, side in enumerate(shape):
+        lines = cells.reshape(math.prod(shape[:axis]), side, -1)
+        if side > 1:
+            cells = np.einsum("ki,aib->akb", _dct_matrix(side).astype(np.float32), lines)
+    cells = np.square(cells.reshape(math.prod(shape), -1))
+    return np.maximum(cells, 1e-12, out=cells)
+
+
+def measure(energy: Floats, telling: Floats, shape: tuple[int, ...]) -> Doubles:
+    """The noise spectrum, from the tenth of the cells with the least `telling`-weighted energy.
+
+    Each coefficient is left out of the sum that picks its cells, or they would be picked for the
+    weakness of their noise.
+    """
+    count = min(max(energy.shape[1] // 10, 32), energy.shape[1])
+    total = np.einsum("k,kn->n", telling, energy).astype(np.float64)
+    spectrum = energy[:, np.argpartition(total, count - 1)[:count]].mean(axis=1, dtype=np.float64)
+    for k in np.flatnonzero(telling):
+        flattest = np.argpartition(total - telling[k] * energy[k], count - 1)[:count]
+        spectrum[k] = energy[k, flattest].mean(dtype=np.float64)
+    return _without_leak(np.maximum(spectrum, 1e-6 * spectrum.mean()).reshape(shape))
+
+
+def _without_leak(spectrum: Doubles) -> Doubles:
+    """Cap the lowest frequencies, where even flat cells hold some signal.
+
+    Signal keeps rising towards them, and noise levels off: so it can rise no faster than the
+    power law through the next frequency and one three times as high.
+    """
+    shape = np.array(spectrum.shape)
+    profiles = [np.moveaxis(spectrum, axis, 0)[:, 0, 0] for axis in range(3)]
+    for profile in profiles:
+        for k in range((len(profile) - 1) // 3, 0, -1):
+            exponent = np.log((k + 1) / k) / np.log(3 * k / (k + 1))
+            rise = max(profile[k + 1] / profile[3 * k], 1) ** exponent
+            profile[k] = min(profile[k], profile[k + 1] * rise)
+    spectrum[0, 0, 0] = np.mean([profile[1] for profile in profiles if len(profile) > 1])
+    # Off the axes, the cap is what the axes have at the same frequency.
+    for index in np.ndindex(*((shape + 2) // 3)):
+        if np.count_nonzero(index) > 1:
+            squares = (index / shape) ** 2
+            frequency = np.sqrt(squares.sum())
+            logs = [np.interp(frequency * len(p), range(len(p)), np.log(p)) for p in profiles]
+            spectrum[index] = min(spectrum[index], np.exp(squares @ logs / squares.sum()))
+    return spectrum

@@ -1,0 +1,163 @@
+"""`Auto`'s three passes of DCT shrinkage. Each computes only the blocks that touch a given box."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from nlm_stream import kernels
+from nlm_stream.blocks import Floats, Triple
+from nlm_stream.methods.auto_grid import Box, Grid, Region
+from nlm_stream.methods.tile import Tile
+from nlm_stream.noise import spectra
+from nlm_stream.noise.spectra import Doubles
+
+_STEP = 4
+_SIDE = 8
+_WIENER_SIDE_2D = 16
+# Thresholds, in sigmas of each coefficient.
+_GUIDE_THRESHOLD = 2.1
+_COARSE_THRESHOLD = 1.5
+# Patches differ most reliably where the noise is weak, so the guide is partly whitened.
+_WHITENING = 0.3
+
+_REACH_2D, _REACH_3D = (_SIDE - 1) + (_STEP * _SIDE + 1), 2 * (_SIDE - 1)
+REACH: dict[int, Triple] = {2: (0, _REACH_2D, _REACH_2D), 3: (_REACH_3D, _REACH_3D, _REACH_3D)}
+"""How far the guide and the widest later pass look together, by the number of axes."""
+
+
+def guide(tile: Tile, noisy: Region, box: Box, strength: float) -> Floats:
+    """A rough denoising of the stabilised values, mirrored where `box` leaves the image."""
+    inside = box.inside(tile.image_shape)
+    blocks = Grid.over(tile.image_shape, _SIDE, _STEP).touching(inside)
+    samples = zip(tile.noise, noisy[blocks.box], strict=True)
+    stable = _stack([noise.stabilise(values) for noise, values in samples])
+    power = _power(tile, blocks.sides)
+    emphasis = np.maximum(power.flat[0] / power, 1) ** _WHITENING
+    rough = _shrink(tile, stable, None, blocks, power, (_GUIDE_THRESHOLD * strength) ** 2, emphasis)
+    rough += stable
+    margins = zip(inside.start - box.start, box.stop - inside.stop, strict=True)
+    return np.pad(Region(rough, blocks.box)[inside], [(0, 0), *margins], mode="reflect")
+
+
+@dataclass(frozen=True)
+class Wiener:
+    """Filters the noisy values by the spectrum of a pilot, which brings back detail that it lost."""
+
+    tile: Tile
+    blocks: Grid
+
+    @classmethod
+    def around(cls, core: Box, tile: Tile) -> Self:
+        side = _WIENER_SIDE_2D if tile.image_shape[0] == 1 else _SIDE
+        # Off the guide's grid, so that the two do not err at the same places.
+        return cls(tile, Grid.over(tile.image_shape, side, _STEP, _STEP // 2).touching(core))
+
+    @property
+    def box(self) -> Box:
+        return self.blocks.box
+
+    def change(self, noisy: Region, pilot: Region, strength: float) -> Region:
+        tile, blocks, box = self.tile, self.blocks, self.box
+        power, levels = _power(tile, blocks.sides), _levels(tile, pilot[box], blocks) * strength**2
+        return Region(_shrink(tile, noisy[box], pilot[box], blocks, power, levels), box)
+
+
+@dataclass(frozen=True)
+class Coarse:
+    """Removes the blotches that are wider than the search window, on a reduced pilot.
+
+    Each cell gives one value, the mean of its middle, and spreads its change over all its pixels.
+    """
+
+    tile: Tile
+    cells: Grid
+    blocks: Grid
+    """Of cells."""
+
+    @classmethod
+    def around(cls, core: Box, tile: Tile) -> Self | None:
+        """None for a small image, and in 3D, where the window holds enough pixels."""
+        cells = Grid.over(tile.image_shape, 2 * _STEP, _STEP)
+        if tile.image_shape[0] > 1 or min(cells.counts[1:]) < _SIDE:
+            return None
+        blocks = Grid.over(cells.counts, _SIDE, 2).touching(cells.indices_touching(core))
+        return cls(tile, cells.select(blocks.box), blocks)
+
+    @property
+    def box(self) -> Box:
+        return self.cells.box
+
+    def change(self, pilot: Region, strength: float) -> Region:
+        tile, blocks = self.tile, self.blocks
+        z, y, x = starts = self.cells.local_starts
+        middles, sides = (z, y + _STEP // 2, x + _STEP // 2), (1, _STEP, _STEP)
+        small = np.stack([kernels.overlap.block_means(v, middles, sides) for v in pilot[self.box]])
+
+        # The means leave the noise's lowest frequencies, much as a Gaussian blur would.
+        left = np.exp(-((0.75 * np.pi * spectra.frequencies(blocks.sides)) ** 2))
+        power = left * _power(tile, blocks.sides).flat[0] / _STEP**2
+        levels = _levels(tile, small, blocks) * (_COARSE_THRESHOLD * strength) ** 2
+        changes = _shrink(tile, small, None, blocks, power, levels)
+
+        tent = np.bartlett(4 * _STEP + 1)[1::2].astype(np.float32)
+        windows = np.ones(1, np.float32), tent, tent
+        return Region(
+            _stack([kernels.overlap.blend(c, starts, windows) for c in changes]), self.box
+        )
+
+
+def _power(tile: Tile, sides: tuple[int, ...]) -> Doubles:
+    return np.mean([noise.power(sides) for noise in tile.noise], axis=0)
+
+
+def _levels(tile: Tile, pilot: Floats, blocks: Grid) -> Floats | float:
+    """The noise's variance in each block, averaged over the colour samples."""
+    if all(noise.constant for noise in tile.noise):
+        return 1.0
+    means = (kernels.overlap.block_means(v, blocks.local_starts, blocks.sides) for v in pilot)
+    variances = (n.variance(np.nan_to_num(m)) for n, m in zip(tile.noise, means, strict=True))
+    return sum(variances) / len(tile.noise)
+
+
+def _shrink(
+    tile: Tile,
+    values: Floats,
+    pilot: Floats | None,
+    blocks: Grid,
+    power: Doubles,
+    levels: Floats | float,
+    emphasis: Doubles | float = 1.0,
+) -> Floats:
+    """The change to each sample, after a DCT across them has gathered the signal in their sum."""
+    count = len(values)
+    basis = spectra.dct_basis((count,)).astype(np.float32)
+    shared = float(np.mean([noise.shared for noise in tile.noise]))
+    shares = [1 + shared * (count - 1)] + [max(1 - shared, 0.01)] * (count - 1)
+    changes = [
+        kernels.shrink.shrink_change(
+            _mix(row, values),
+            None if pilot is None else _mix(row, pilot),
+            blocks.local_starts,
+            power * share,
+            levels,
+            emphasis=emphasis,
+            has_invalid=tile.has_invalid,
+        )
+        for row, share in zip(basis, shares, strict=True)
+    ]
+    return _stack([_mix(column, changes) for column in basis.T])
+
+
+def _mix(weights: Floats, samples: Floats | list[Floats]) -> Floats:
+    """A weighted sum in a fixed order, which a matrix product does not promise."""
+    if len(weights) == 1:
+        return samples[0]
+    total = weights[0] * samples[0]
+    for weight, sample in zip(weights[1:], samples[1:], strict=True):
+        total += weight * sample
+    return total
+
+
+def _stack(samples: list[Floats]) -> Floats:
+    return samples[0][None] if len(samples) == 1 else np.stack(samples)
