@@ -42,7 +42,7 @@ class Finished:
     """Each half the size of the one before along y and x, rounded up. Empty without a pyramid."""
     storage: Storage
     provenance: Mapping[str, Any]
-    """The version, method and model that made it, as JSON values."""
+    """The "version", "method" and "model" that made it, as JSON values."""
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,6 @@ from nlm_stream.formats.gzipped import is_gzipped
 from nlm_stream.formats.raster import Raster, Series
 from nlm_stream.formats.raw import SLAB_MEMORY, RawPixels, open_raw, slabs
 from nlm_stream.formats.units import convert, decimal_size
-from nlm_stream.version import VERSION
 
 mrcfile = import_extra("mrcfile", "mrc")
 
@@ -169,7 +168,7 @@ def _write(path: Path, finished: Finished) -> None:
     header.mode, header.nsymbt = _MODES[raster.pixels.dtype.name], len(extended)
     header.map, header.machst, header.nversion = b"MAP ", (0x44, 0x44, 0, 0), 20141
     labels = [label for label in header.label if label.strip()][:9]
-    labels.append(f"nlm-stream {VERSION}: {_method_name(finished)}".encode("ascii", "replace"))
+    labels.append("nlm-stream {version}: {method}".format_map(finished.provenance).encode())
     header.label, header.nlabl = labels + [b""] * (10 - len(labels)), len(labels)
     summary = _Summary()
     with path.open("wb") as file:
@@ -183,10 +182,6 @@ def _write(path: Path, finished: Finished) -> None:
         block[156] |= block[152:156] == b"IMOD"  # Tells IMOD that bytes are signed.
         file.seek(0)
         file.write(block)
-
-
-def _method_name(finished: Finished) -> str:
-    return str(finished.provenance.get("method", ""))
 
 
 READER = Reader(_series, _read)

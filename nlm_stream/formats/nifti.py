@@ -125,6 +125,8 @@ def _read(path: str, series: Series) -> Raster:
 
 def _colour_axis(raster: Raster) -> int | None:
     """The axis that is stored as the bytes of an RGB or RGBA value."""
+    if _AFFINE in raster.native:
+        return len(raster.axes) - 1 if _input_header(raster).get_data_dtype().names else None
     axis = raster.axes.find("s")
     fits = axis >= 0 and raster.pixels.shape[axis] in _COLOURS and raster.pixels.dtype == np.uint8
     return axis if fits else None
@@ -135,10 +137,13 @@ def _slots(raster: Raster) -> list[int | None]:
     rest = [axis for axis in range(len(raster.axes)) if axis != _colour_axis(raster)]
     if _AFFINE in raster.native:
         # The affine refers to the input's order, whatever its axes have been called since.
-        return list(range(len(_input_header(raster).get_data_shape())))
-    slots: list[int | None] = []
-    for letters in ("x", "y", "z", "t", "cs"):
-        slots.append(next((axis for axis in rest if raster.axes[axis] in letters), None))
+        return [*rest]
+    # Many tools take only three axes, so those that hold nothing are left out.
+    rest = [axis for axis in rest if raster.axes[axis] in "zyx" or raster.pixels.shape[axis] > 1]
+    slots = [
+        next((axis for axis in rest if raster.axes[axis] in letters), None)
+        for letters in ("x", "y", "z", "t", "cs")
+    ]
     slots += [axis for axis in rest if axis not in slots]
     while slots[-1] is None:
         slots.pop()
@@ -152,21 +157,16 @@ def _input_header(raster: Raster) -> Any:
 
 
 def _output_header(raster: Raster) -> Any:
-    slots, colour = _slots(raster), _colour_axis(raster)
-    shape = tuple(1 if axis is None else raster.pixels.shape[axis] for axis in slots)
+    pixels, slots, colour = raster.pixels, _slots(raster), _colour_axis(raster)
     if _AFFINE in raster.native:
         header = _input_header(raster)
     else:
-        header = (
-            nibabel.Nifti2Header if max(shape) > _LONGEST_NIFTI1_SIDE else nibabel.Nifti1Header
-        )()
+        shape = tuple(1 if axis is None else pixels.shape[axis] for axis in slots)
+        fits = max(shape) <= _LONGEST_NIFTI1_SIDE
+        header = nibabel.Nifti1Header() if fits else nibabel.Nifti2Header()
         header.set_data_shape(shape)
         _calibrate(header, raster, [*slots, None, None, None][:4])
-    in_bytes = len(raster.axes) > sum(axis is not None for axis in slots)
-    if in_bytes and colour != len(raster.axes) - 1 and _AFFINE in raster.native:
-        raise InputError("NIfTI keeps colour only as uint8 samples. Leave out dtype and axes.")
-    samples = raster.pixels.shape[colour or 0]
-    header.set_data_dtype(_COLOURS[samples] if in_bytes else raster.pixels.dtype)
+    header.set_data_dtype(pixels.dtype if colour is None else _COLOURS[pixels.shape[colour]])
     header.set_slope_inter(1, 0)
     return header
 
@@ -191,9 +191,10 @@ def _check(raster: Raster, storage: Storage) -> list[str]:
         raise InputError("NIfTI has no float16. Ask for dtype float32.")
     if len(_slots(raster)) > len(_AXES):
         raise InputError(f"NIfTI has no place for all the axes {raster.axes!r}. Write to .zarr.")
-    _output_header(raster)
     kept = ["voxel size", "units", "time step", _AFFINE, _EXTENSIONS]
     in_colour = _colour_axis(raster) is not None
+    if in_colour and raster.pixels.dtype != np.uint8:
+        raise InputError("NIfTI keeps colour only as uint8. Leave out dtype, or write to .zarr.")
     warnings = losses(raster, "NIfTI", kept + ["alpha"] * (in_colour and raster.alpha == (3,)))
     if "s" in raster.axes and not in_colour and _AFFINE not in raster.native:
         warnings.append("NIfTI keeps colour only as uint8 RGB, so the samples become channels.")

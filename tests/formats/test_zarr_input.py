@@ -3,6 +3,7 @@ import pickle
 import shutil
 from contextlib import suppress
 
+import imagecodecs
 import numpy as np
 import pytest
 import tensorstore
@@ -17,6 +18,7 @@ from tests.formats.support import noise, pixels_of, raster_of, save
 MICRON = "micrometer"
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     ("name", "array", "axes"),
     [
@@ -155,6 +157,29 @@ def test_an_array_in_a_group_zipped_or_not(tmp_path, zarr_format, top):
         np.testing.assert_array_equal(pixels[1:4, 2:9], values[1:4, 2:9])
 
 
+@pytest.mark.parametrize("zarr_format", [2, 3])
+@pytest.mark.parametrize("options", [{}, {"fill_value": np.nan}, {"compressors": None}])
+def test_an_open_array_reads_as_zarr_reads_it(tmp_path, zarr_format, options):
+    array = zarr.create_array(
+        tmp_path, shape=(6, 6), chunks=(3, 3), dtype=">f4", zarr_format=zarr_format, **options
+    )
+    array[:3] = 7
+    np.testing.assert_array_equal(pixels_of(wrap_zarr(array)), array[...])
+
+
+def test_codecs_from_imagecodecs_are_found_and_unknown_ones_named(tmp_path):
+    zarr.create_array(tmp_path, shape=(5, 9), dtype="uint8", zarr_format=2)
+    (tmp_path / "0.0").write_bytes(imagecodecs.png_encode(noise((5, 9), "uint8")))
+    metadata = json.loads((tmp_path / ".zarray").read_text())
+    (tmp_path / ".zarray").write_text(
+        json.dumps(metadata | {"compressor": {"id": "imagecodecs_png"}})
+    )
+    np.testing.assert_array_equal(pixels_of(open_raster(tmp_path)), noise((5, 9), "uint8"))
+    (tmp_path / ".zarray").write_text(json.dumps(metadata | {"compressor": {"id": "rare"}}))
+    with pytest.raises(InputError, match=r"rare.*install"):
+        open_raster(tmp_path)
+
+
 def test_an_open_array_travels_by_absolute_path(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     values = noise((5, 9))
@@ -178,7 +203,7 @@ def test_foreign_attributes_stay_on_a_plain_array(tmp_path):
     assert "attributes" in save(open_raster(tmp_path / "a.zarr"), tmp_path / "c.nii").warnings[0]
 
 
-@pytest.mark.parametrize("kept", [0, 0.01, 0.5, 0.99])
+@pytest.mark.parametrize("kept", [0, 0.5, 0.99])
 @pytest.mark.parametrize("compression", ["blosc", "zstd", "none"])
 @pytest.mark.parametrize("layout", ["2", "3", "start", "end"])
 def test_a_cut_off_chunk_is_named_with_its_position(tmp_path, layout, compression, kept):

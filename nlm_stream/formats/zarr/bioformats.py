@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from nlm_stream.formats.ome_xml import parse_ome_xml
 from nlm_stream.formats.raster import Raster
 from nlm_stream.formats.zarr.hierarchy import Node
 
@@ -15,8 +16,6 @@ def with_ome_xml(raster: Raster, image: Node) -> Raster:
         content = _xml(root) if image.name.isdigit() else None
         if content is None:
             return raster
-        from nlm_stream.formats.ome_xml import parse_ome_xml
-
         described = parse_ome_xml(content)[int(image.name)]
     except PermissionError:
         return raster  # An image may be shared without the folder above it.

@@ -53,20 +53,20 @@ class Node:
             return None
 
     @cached_property
-    def metadata(self) -> dict[str, Any] | None:
-        """The content of `zarr.json`, `.zarray` or `.zgroup`."""
+    def metadata(self) -> dict[str, Any]:
+        """The content of `zarr.json`, `.zarray` or `.zgroup`. Empty if there is none."""
         documents = (self._document(name) for name in ("zarr.json", ".zarray", ".zgroup"))
-        return next((document for document in documents if document is not None), None)
+        return next((document for document in documents if document), {})
 
     @property
     def is_array(self) -> bool:
-        return self.metadata is not None and "shape" in self.metadata
+        return "shape" in self.metadata
 
     @cached_property
     def attributes(self) -> dict[str, Any]:
-        if self.metadata and self.metadata.get("zarr_format") == 3:
+        if self.metadata.get("zarr_format") == 3:
             return dict(self.metadata.get("attributes") or {})
-        return self._document(".zattrs") or {}
+        return self._document(".zattrs")
 
     @property
     def ome(self) -> dict[str, Any]:
@@ -74,10 +74,10 @@ class Node:
         nested = self.attributes.get("ome")
         return self.attributes | nested if isinstance(nested, dict) else self.attributes
 
-    def _document(self, name: str) -> dict[str, Any] | None:
+    def _document(self, name: str) -> dict[str, Any]:
         content = self.content(name)
         if content is None:
-            return None
+            return {}
         with reading(f"{self.location}/{name}"):
             return dict(json.loads(content))
 

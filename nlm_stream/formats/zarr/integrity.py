@@ -36,6 +36,7 @@ class _CheckedStore(WrapperStore[Store]):
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
+        await self._ensure_open()
         value = await super().get(key, prototype, byte_range)
         if value is None:
             return None

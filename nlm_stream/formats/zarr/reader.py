@@ -1,8 +1,7 @@
 """The images in a zarr store: arrays, OME-Zarr images, plates and bioformats2raw's series."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import partial
 from itertools import count, takewhile
 from typing import Any
 
@@ -10,14 +9,14 @@ from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.axis_names import axis_letters
-from nlm_stream.formats.format import Reader, reading
+from nlm_stream.formats.format import Reader
 from nlm_stream.formats.locations import locate, split_at_file
-from nlm_stream.formats.raster import Raster, Series
+from nlm_stream.formats.raster import Pixels, Raster, Series
 from nlm_stream.formats.zarr import ome_reading, record
 from nlm_stream.formats.zarr.bioformats import with_ome_xml
 from nlm_stream.formats.zarr.hierarchy import Node, open_node
 from nlm_stream.formats.zarr.output import ATTRIBUTES
-from nlm_stream.formats.zarr.stores import ZarrPixels, open_array
+from nlm_stream.formats.zarr.stores import held_pixels, stored_pixels
 
 _DEEPEST = 12
 _BARE_FOLDERS = 2
@@ -27,23 +26,17 @@ _XARRAY_NAMES = "_ARRAY_DIMENSIONS"
 
 
 def wrap(array: Any) -> Raster:
-    """An array that the caller has opened, which keeps its store and credentials."""
-    store = array.store
+    """An array that the caller has opened."""
+    store, metadata, attributes = array.store, array.metadata.to_dict(), array.attrs.asdict()
     if isinstance(store, LocalStore) or (isinstance(store, ZipStore) and store.read_only):
+        # The store's own path may be relative, which a worker could not follow.
         root = locate(store.root if isinstance(store, LocalStore) else store.path)
         location = f"{root}/{array.path}".rstrip("/")
-        with reading(location):
-            raster = _plain(partial(open_array, location), location)
-        return replace(raster, files=(split_at_file(location)[0],))
-    raster = _plain(partial(_same, array), str(array.store_path))
+        return _plain(stored_pixels(location, metadata), metadata, attributes, location)
+    location = ""
     if isinstance(store, FsspecStore):
-        url = store.fs.unstrip_protocol(f"{store.path}/{array.path}")
-        return replace(raster, files=(locate(url),))
-    return raster
-
-
-def _same(array: Any) -> Any:
-    return array
+        location = locate(store.fs.unstrip_protocol(f"{store.path}/{array.path}"))
+    return _plain(held_pixels(array), metadata, attributes, location)
 
 
 def _series(location: str) -> list[Series]:
@@ -52,7 +45,7 @@ def _series(location: str) -> list[Series]:
             replace(series, path=series.path[len(location) + 1 :] or "/")
             for series in _search(root, 0, _BARE_FOLDERS)
         ]
-        if not found and root.metadata is None:
+        if not found and not root.metadata:
             raise InputError(
                 f"There is no zarr array or group at {location}. Check the path. "
                 "If it is an unfinished output, run its job again to resume."
@@ -68,12 +61,12 @@ def _search(node: Node, depth: int, bare: int) -> Iterator[Series]:
             yield series
     elif "multiscales" in node.ome:
         yield from _image_and_labels(node, depth)
-    elif depth < _DEEPEST and (node.metadata is not None or bare > 0):
+    elif depth < _DEEPEST and (node.metadata or bare > 0):
         for name in _members(node):
             child = node.child(name)
             # Without metadata, these are the chunks of an unfinished array.
-            if child.metadata is not None or not (name.isdigit() or name == "c"):
-                yield from _search(child, depth + 1, bare - (node.metadata is None))
+            if child.metadata or not (name.isdigit() or name == "c"):
+                yield from _search(child, depth + 1, bare if node.metadata else bare - 1)
 
 
 def _members(node: Node) -> list[str]:
@@ -105,8 +98,9 @@ def _image_and_labels(node: Node, depth: int) -> Iterator[Series]:
 
 
 def _listed(node: Node, array: Node) -> Series:
-    with reading(array.location):
-        pixels = ZarrPixels.of(partial(open_array, array.location), array.location)
+    if not array.is_array:
+        raise FileNotFoundError(f"its array {array.location} is missing")
+    pixels = stored_pixels(array.location, array.metadata)
     return Series(node.location, pixels.shape, pixels.dtype)
 
 
@@ -115,21 +109,22 @@ def _read(location: str, series: Series) -> Raster:
         node = root if series.path == "/" else root.child(series.path)
         if not node.is_array:
             node = node.child(ome_reading.multiscales(node.ome)[0].paths[0])
-        raster = _plain(partial(open_array, node.location), node.location)
-        return replace(_as_level(raster, node), files=(split_at_file(location)[0],))
+        pixels = stored_pixels(node.location, node.metadata)
+        return _as_level(_plain(pixels, node.metadata, node.attributes, location), node)
 
 
-def _plain(opener: Callable[[], Any], name: str) -> Raster:
+def _plain(
+    pixels: Pixels, metadata: Mapping[str, Any], attributes: Mapping[str, Any], location: str
+) -> Raster:
     """An array with what its own metadata says."""
-    array = opener()
-    attributes: Mapping[str, Any] = array.attrs.asdict()
-    names = getattr(array.metadata, "dimension_names", None) or attributes.get(_XARRAY_NAMES)
-    named = isinstance(names, list | tuple) and len(names) == array.ndim
-    axes = axis_letters(names) if names and named else "?" * array.ndim
+    ndim = len(pixels.shape)
+    names = metadata.get("dimension_names") or attributes.get(_XARRAY_NAMES)
+    named = isinstance(names, list | tuple) and len(names) == ndim
+    axes = axis_letters(names) if names and named else "?" * ndim
     foreign = {k: v for k, v in attributes.items() if k not in (record.KEY, _XARRAY_NAMES)}
     native = {ATTRIBUTES: foreign} if foreign else {}
-    unknown = (None,) * array.ndim
-    raster = Raster(ZarrPixels.of(opener, name), axes, unknown, unknown, native=native)
+    files = (split_at_file(location)[0],) if location else ()
+    raster = Raster(pixels, axes, (None,) * ndim, (None,) * ndim, native=native, files=files)
     return record.apply_record(raster, attributes)
 
 
@@ -139,7 +134,7 @@ def _as_level(raster: Raster, array: Node) -> Raster:
     while image.name:
         image = image.parent
         try:
-            if image.metadata is None:
+            if not image.metadata:
                 break
             found = ome_reading.multiscales(image.ome)
         except (OSError, ValueError):

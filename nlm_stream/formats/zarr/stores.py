@@ -1,8 +1,9 @@
 """Zarr stores by location, and arrays in them as `Pixels` and as levels of an output."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -12,20 +13,59 @@ from numpy.typing import NDArray
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, StorePath, ZipStore
 
+from nlm_stream.errors import InputError
 from nlm_stream.formats.format import reading
-from nlm_stream.formats.locations import exists, filesystem, is_url, split_at_file
+from nlm_stream.formats.locations import exists, filesystem, is_url, is_zarr, split_at_file
 from nlm_stream.formats.raster import Region, Shape
 from nlm_stream.formats.regions import clamp, extent
 from nlm_stream.formats.zarr.integrity import checked
 from nlm_stream.formats.zarr.layout import Layout
 
 
-def open_array(location: str) -> Any:
+def stored_pixels(location: str, metadata: Mapping[str, Any]) -> "ZarrPixels":
     """The array in a folder, at a URL, or at a path that leads into a zip file."""
+    document = {key: value for key, value in metadata.items() if key != "attributes"}
+    if not document.get("filters", True):
+        document["filters"] = None  # bioformats2raw writes an empty list, at which zarr warns.
+    with reading(location):
+        array = _open_array(location, document)
+    return ZarrPixels.of(array, location, partial(_open_again, location, document))
+
+
+def held_pixels(array: Any) -> "ZarrPixels":
+    """An open array that travels with its own store and credentials."""
+    return ZarrPixels.of(array, str(array.store_path), partial(_same, array))
+
+
+def _same(array: Any) -> Any:
+    return array
+
+
+def _open_again(location: str, metadata: dict[str, Any]) -> Any:
+    # In a process that cannot see the store, every chunk would read as the fill value.
+    if not (_is_zipped(location) or is_zarr(location)):
+        raise FileNotFoundError("there is no zarr array")
+    return _open_array(location, metadata)
+
+
+def _open_array(location: str, metadata: Any) -> Any:
+    if "imagecodecs_" in str(metadata):
+        import_module("imagecodecs.numcodecs").register_codecs(verbose=False)
     file, inside = split_at_file(location)
-    if not is_url(file) and Path(file).is_file():
-        return zarr.open_array(ZipStore(file, mode="r"), path=inside, mode="r")
-    return zarr.open_array(_open_store(location, read_only=True), mode="r")
+    store = (
+        ZipStore(file, mode="r") if _is_zipped(location) else _open_store(location, read_only=True)
+    )
+    try:
+        return zarr.Array(zarr.AsyncArray(metadata, StorePath(store, inside)))
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"The zarr metadata of {location} is not understood: {error}. Unless it is damaged, "
+            "install the package that provides its codec or type, or upgrade zarr."
+        ) from error
+
+
+def _is_zipped(location: str) -> bool:
+    return not is_url(location) and Path(split_at_file(location)[0]).is_file()
 
 
 def _open_store(location: str, read_only: bool) -> Store:
@@ -37,10 +77,7 @@ def _open_store(location: str, read_only: bool) -> Store:
 
 @dataclass(frozen=True)
 class ZarrPixels:
-    """An array that is opened again in each process, so that one which cannot see it says so.
-
-    An open array would read there as all fill value.
-    """
+    """An array that each process opens for itself."""
 
     opener: Callable[[], Any]
     name: str
@@ -49,8 +86,7 @@ class ZarrPixels:
     chunks: Shape
 
     @classmethod
-    def of(cls, opener: Callable[[], Any], name: str) -> "ZarrPixels":
-        array = opener()
+    def of(cls, array: Any, name: str, opener: Callable[[], Any]) -> "ZarrPixels":
         dtype = array.dtype if array.dtype.isnative else array.dtype.newbyteorder("=")
         return cls(opener, name, array.shape, dtype, array.chunks)
 
