@@ -11,7 +11,7 @@ from nlm_stream import InputError, __version__
 from nlm_stream.cli import flags
 from nlm_stream.cli.console import Console
 from nlm_stream.cli.method_flags import method_flags, take_method, take_methods
-from nlm_stream.cli.parsing import Command, Flag
+from nlm_stream.cli.parsing import Command
 from nlm_stream.cli.side_files import check_destination, claim_demo_folder, replace_file
 
 _SOURCE = click.Argument(["source"], metavar="IN")
@@ -156,15 +156,9 @@ def fit(
     params=[
         _SOURCE,
         click.Argument(["destination"], metavar="OUT.png"),
+        *flags.PICTURE,
         *method_flags(compare=True),
         *flags.NOISE,
-        Flag(
-            "--region",
-            "Input",
-            metavar="A:B,C:D,...",
-            help="the part to show: start:stop or an index for each axis, or for each spatial one "
-            "(default: a part with structure in it)",
-        ),
         *flags.INPUT,
         flags.OVERWRITE,
         flags.DTYPE,
@@ -185,6 +179,7 @@ def preview(
     source: str,
     destination: str,
     region: str | None,
+    contrast: tuple[float, float] | None,
     overwrite: bool,
     as_json: bool,
     **options: Any,
@@ -207,7 +202,7 @@ def preview(
     from nlm_stream.cli.preview import compare
 
     image = api.Preview(source, progress=console.progress, **flags.given(options))
-    comparison = compare(image, methods, region, console.progress)
+    comparison = compare(image, methods, region, contrast, console.progress)
     replace_file(path, comparison.picture(source))
     console.result(json.dumps(comparison.to_dict(), indent=2) if as_json else str(comparison))
     console.say(f"Saved {destination}.")

@@ -31,7 +31,7 @@ def run_demo(folder: Path, console: Console) -> None:
     )
     denoised = np.asarray(nlm.open_image(destination).data)
     before, after = _psnr(noisy, truth), _psnr(denoised, truth)
-    contrast = Contrast.showing(truth[len(truth) // 2].astype(np.float64))
+    contrast = Contrast.showing(noisy[len(noisy) // 2])
 
     def panel(title: str, volume: np.ndarray, psnr: float) -> Panel:
         middle = volume[len(volume) // 2, ..., None].astype(np.float64)

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from nlm_stream.cli.parsing import NUMBERS, WHOLE_NUMBERS, Flag, number
+from nlm_stream.cli.parsing import NUMBERS, WHOLE_NUMBERS, Flag, interval, number
 
 Flags = list[click.Parameter]
 
@@ -108,6 +108,23 @@ PLAN: Flags = [
     ),
 ]
 DRY_RUN = _switch("--dry-run", "print the plan, its memory and time; write nothing", "Resources")
+
+PICTURE: Flags = [
+    _value(
+        "--region",
+        "A:B,C:D,...",
+        "the part to show: start:stop or an index for each axis, or for each spatial one "
+        "(default: a part with structure in it)",
+        "Picture",
+    ),
+    _value(
+        "--contrast",
+        "BLACK,WHITE",
+        "the values drawn as black and white; bring them closer to see faint noise",
+        "Picture",
+        type=interval,
+    ),
+]
 
 
 def messages(json_help: str | None = None) -> Flags:

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from dask.utils import format_bytes
 
 
 def describe_file(source: str, images: Sequence[Mapping[str, Any]]) -> str:
@@ -31,7 +30,8 @@ def _facts(image: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "axes", image["axes"] + doubt
     yield "type", image["dtype"]
     if "axes" in image:
-        yield "size", format_bytes(math.prod(shape) * np.dtype(image["dtype"]).itemsize)
+        size = math.prod(shape) * np.dtype(image["dtype"]).itemsize
+        yield "size", f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.3g} MB"
         yield "voxel size", _steps(image, "zyx") or "unknown"
         if time_step := _steps(image, "t"):
             yield "time step", time_step
@@ -40,6 +40,7 @@ def _facts(image: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
             yield "channels", ", ".join(map(repr, image["channel_names"]))
         if image["nodata"] is not None:
             yield "nodata", str(image["nodata"])
+        yield from (("warning", warning) for warning in image["warnings"])
     if "error" in image:
         yield "refused", image["error"]
 

@@ -1,5 +1,6 @@
 """What click lacks: flags in sections, lists of numbers, and advice on surplus arguments."""
 
+import math
 import re
 from collections.abc import Callable
 from itertools import groupby
@@ -68,6 +69,13 @@ def number(text: str) -> int | float:
         return int(text) if re.fullmatch(r"[-+]?\d+", text) else float(text)
     except ValueError:
         raise ValueError(f"{text!r} is not a number.") from None
+
+
+def interval(text: str) -> tuple[float, float]:
+    ends = [float(number(part)) for part in text.split(",")]
+    if len(ends) != 2 or not 0 < ends[1] - ends[0] < math.inf:
+        raise ValueError(f"{text!r} is not two rising numbers, such as 100,900.")
+    return ends[0], ends[1]
 
 
 WHOLE_NUMBERS = Several(int, "a whole number, or several with commas such as 1,3,3")

@@ -7,7 +7,7 @@ Volume = NDArray[np.float32]
 
 _BACKGROUND, _CYTOPLASM, _MEMBRANE, _NUCLEUS, _BEAD = 8, 22, 55, 48, 90
 _CELL_SPACING = 84
-_OFFSET, _GAIN, _READ_NOISE = 500, 10, 60
+_OFFSET, _GAIN, _READ_NOISE = 1000, 10, 110
 
 
 def phantom(shape: tuple[int, int, int], seed: int = 0) -> tuple[Volume, NDArray[np.uint16]]:

@@ -28,11 +28,11 @@ class Contrast:
     white: float
 
     @classmethod
-    def showing(cls, values: NDArray[np.float64]) -> Self:
+    def showing(cls, values: np.ndarray) -> Self:
         """One that suits these finite values, whatever a few hot pixels hold."""
         if not values.size:
             return cls(0, 1)
-        for black, white in np.percentile(values, [(0.2, 99.8), (0, 100)]).tolist():
+        for black, white in np.percentile(values.astype(float), [(0.5, 99.5), (0, 100)]).tolist():
             if black < white:
                 return cls(black, white)
         return cls(black, black + max(abs(black), 1))

@@ -61,7 +61,7 @@ class Comparison:
         heading = [
             f"{plain(PurePath(source).name)!a}"[1:-1]
             + f": {' x '.join(map(str, image.shape))}, axes {image.axes}",
-            f"--region {regions.spell(self.region)}",
+            f"region {regions.spell(self.region)}",
         ]
         return draw(rows if len(results) > 1 else [[original, *results, *removed]], heading)
 
@@ -97,6 +97,7 @@ def compare(
     image: Preview,
     methods: Sequence[Any],
     region_text: str | None,
+    black_and_white: tuple[float, float] | None,
     progress: Callable[[str, int, int], None],
 ) -> Comparison:
     """Denoise only the planes that are shown, each with the model of the whole image."""
@@ -123,7 +124,9 @@ def compare(
         trials.append(Trial(_label(model.method), model, planes, image.forecast(model)))
     progress("previewing", len(models), len(models))
     original = [plane(cut, values) for cut, (values, _) in zip(cuts, readings, strict=True)]
-    contrast = Contrast.showing(np.concatenate(usable).astype(np.float64))
+    contrast = (
+        Contrast(*black_and_white) if black_and_white else Contrast.showing(np.concatenate(usable))
+    )
     return Comparison(image, region, cuts, original, contrast, trials)
 
 
@@ -151,7 +154,7 @@ def _zooms(image: Preview, region: Region, axes: Sequence[int]) -> dict[int, int
     if not all(steps) or len({image.units[axis] for axis in axes}) > 1:
         return dict.fromkeys(axes, zoom)
     return {
-        axis: max(min(round(zoom * step / min(steps)), room // sides[axis]), 1)
+        axis: max(min(round(zoom * step / min(steps)), room // 2 // sides[axis]), zoom)
         for axis, step in zip(axes, steps, strict=True)
     }
 

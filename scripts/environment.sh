@@ -1,0 +1,57 @@
+# Sourced by the scripts beside it and by .ci/run, which set $root to the checkout.
+
+# find_python MINOR: print a Python that is 3.MINOR or later and can make an environment.
+find_python() {
+    for candidate in ${PYTHON:+"$PYTHON"} python3 python3.13 python3.12 python3.11 python3.14 \
+        python "${PYENV_ROOT:-${HOME:-}/.pyenv}"/versions/3.1[1-9]*/bin/python; do
+        if "$candidate" -c "import ensurepip, sys; sys.exit(sys.version_info < (3, $1))" \
+            2>/dev/null; then
+            echo "$candidate"
+            return
+        fi
+    done
+    return 1
+}
+
+# prepare FOLDER GROUP [MINOR]: make sure that the environment FOLDER holds the package, with every
+# extra, and the dependency group GROUP, which may be "". A new one prefers Python 3.MINOR or later.
+prepare() {
+    venv=$root/$1
+    stamp=$venv/installed-${2:-package}
+    is_current || install_into_venv "$2" "${3:-11}" >&2
+}
+
+# An environment has absolute paths in it, so it is out of date in a checkout that was moved.
+wanted() {
+    echo "$root"
+    cat "$root/pyproject.toml"
+}
+
+is_current() {
+    [ -x "$venv/bin/python" ] && [ ! -e "$venv/installing" ] && wanted | cmp -s - "$stamp"
+}
+
+install_into_venv() (
+    trap 'exit 130' INT
+    # Commands started together take turns, where the system has flock.
+    if command -v flock >/dev/null; then
+        exec 9<"$root/scripts/environment.sh"
+        flock 9 || true
+        if is_current; then exit 0; fi
+    fi
+    echo "Installing into $venv. This happens once, and takes a minute or two."
+    # An install that was cut short can leave half a package, which pip takes for a whole one.
+    if [ -e "$venv/installing" ] || ! "$venv/bin/python" -m ensurepip >/dev/null 2>&1; then
+        python=$(find_python "$2" || find_python 11) || {
+            echo "Python 3.11 or later is needed, with its venv module. Install it, or set PYTHON."
+            exit 1
+        }
+        "$python" -m venv --clear "$venv"
+    fi
+    touch "$venv/installing"
+    cd "$root"
+    "$venv/bin/python" -m pip install --quiet "pip>=25.1" # the first to know --group
+    "$venv/bin/python" -m pip install --quiet --editable ".[all]" ${1:+--group "$1"}
+    wanted | tee "$stamp" >"$venv/installed-package"
+    rm "$venv/installing"
+)
