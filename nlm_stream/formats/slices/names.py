@@ -1,0 +1,151 @@
+"""Which files are slices, and in what order, judged by their names alone."""
+
+import glob
+import os
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from math import prod
+from pathlib import Path
+
+from nlm_stream.errors import InputError
+from nlm_stream.formats.axis_names import without_repeats
+from nlm_stream.formats.raster import Shape
+
+KINDS = {".tif": "tiff", ".tiff": "tiff", ".png": "png", ".jpg": "jpeg", ".jpeg": "jpeg"}
+
+_NUMBER = re.compile(r"([0-9]+)")
+_LABEL = re.compile(r"(?<![a-z])(t|time|tp|z|c|ch|channel)\Z")
+_MOST_CHANNELS = 16
+_MOST_LISTED = 5
+
+
+@dataclass(frozen=True)
+class Listing:
+    """The files in order, as an array of `shape`. An axis that no name labels is `?`."""
+
+    paths: tuple[str, ...]
+    shape: Shape
+    axes: str
+    warnings: tuple[str, ...]
+
+
+def kind_of(path: str) -> str | None:
+    return KINDS.get(Path(path).suffix.lower())
+
+
+def find_images(location: str) -> list[str]:
+    """The image files in a folder or matched by a glob, in numeric order."""
+    is_folder = Path(location).is_dir()
+    found = [entry.path for entry in os.scandir(location)] if is_folder else _matches(location)
+    # A dangling link stays in, so that it is named and not passed over.
+    images = [
+        path
+        for path in found
+        if kind_of(path) and not Path(path).name.startswith(".") and not Path(path).is_dir()
+    ]
+    if not images:
+        raise InputError(
+            f"{location} {'holds' if is_folder else 'matches'} no TIFF, PNG or JPEG file. "
+            "Name a folder of slices, a glob such as 'scan/*.tif', or one image file."
+        )
+    return sorted(images, key=lambda path: (_words(path), path))
+
+
+def _matches(pattern: str) -> list[str]:
+    # Brackets in the name of a folder that exists are no wildcards.
+    folder = next(parent for parent in Path(pattern).parents if parent.is_dir())
+    rest = str(Path(pattern).relative_to(folder))
+    return [str(folder / name) for name in glob.glob(rest, root_dir=folder, recursive=True)]  # noqa: PTH207
+
+
+def _words(path: str) -> tuple[str | int, ...]:
+    """The text and the numbers of a path without its suffix, in turn."""
+    parts = _NUMBER.split(str(Path(path).with_suffix("")).lower())
+    return tuple(int(part) if i % 2 else part for i, part in enumerate(parts))
+
+
+def _pattern(path: str) -> tuple[object, ...]:
+    return (*_words(path)[::2], kind_of(path))
+
+
+def arrange(location: str, images: Sequence[str]) -> Listing:
+    """Pick the slices among sorted images, and find the axes that their numbers count along."""
+    warnings: list[str] = []
+    paths = _without_strays(location, images, warnings) if Path(location).is_dir() else images
+    if len(set(map(_pattern, paths))) > 1:
+        warnings.append(
+            f"The files of {location} share no pattern, and are taken in order of name."
+        )
+        return Listing(tuple(paths), (len(paths),), "?", tuple(warnings))
+    words = list(map(_words, paths))
+    for (one, one_words), (other, other_words) in pairwise(zip(paths, words, strict=True)):
+        if one_words == other_words:
+            raise InputError(f"{one} and {other} have the same number. Move one of them away.")
+    values = {i: sorted({int(w[i]) for w in words}) for i in range(1, len(words[0]), 2)}
+    counters = {i: numbers for i, numbers in values.items() if len(numbers) > 1}
+    shape = tuple(map(len, counters.values()))
+    axes = without_repeats(_axis(str(words[0][i - 1]), len(counters[i])) for i in counters)
+    if counters and prod(shape) == len(paths):
+        for numbers in counters.values():
+            warnings += _gaps(location, numbers)
+        return Listing(tuple(paths), shape, axes, tuple(warnings))
+    if len(axes) > 1 and ("c" in axes or "?" not in axes) and max(shape) < len(paths):
+        raise InputError(
+            f"The names in {location} count along {len(axes)} axes of lengths {shape}, but there "
+            f"are only {len(paths)} files. Add the missing ones, or choose some with a glob."
+        )
+    # Further numbers, such as a time or an angle, merely accompany the one that counts.
+    running = [
+        _gaps(location, numbers) for numbers in counters.values() if len(numbers) == len(paths)
+    ]
+    if counters and not running:
+        warnings.append(f"No one number counts the files of {location}: they are taken by name.")
+    warnings += running[0] if running and all(running) else []
+    return Listing(tuple(paths), (len(paths),), "?", tuple(warnings))
+
+
+def _without_strays(location: str, images: Sequence[str], warnings: list[str]) -> Sequence[str]:
+    groups = defaultdict(list)
+    for path in images:
+        groups[_pattern(path)].append(path)
+    runs = [group for group in groups.values() if len(group) > 1]
+    if len(runs) > 1:
+        starts = _listed([f"{len(run)} from {Path(run[0]).name}" for run in runs])
+        raise InputError(
+            f"{location} holds {len(runs)} sequences of slices: {starts}. Choose one with a glob, "
+            f"such as '{Path(location, _NUMBER.sub('*', Path(max(runs, key=len)[0]).name))}'."
+        )
+    if not runs:
+        return images
+    if strays := sorted(set(images) - set(runs[0])):
+        names = _listed([Path(path).name for path in strays])
+        warnings.append(f"Left out of {location}, as they are not named like its slices: {names}.")
+    return runs[0]
+
+
+def _axis(text_before: str, length: int) -> str:
+    label = _LABEL.search(text_before)
+    if label is None or (label[1][0] == "c" and length > _MOST_CHANNELS):
+        return "?"
+    return label[1][0]
+
+
+def _gaps(location: str, numbers: Sequence[int]) -> list[str]:
+    # Files may be numbered in tens.
+    step = min(b - a for a, b in pairwise(numbers))
+    gaps = [(a, b) for a, b in pairwise(numbers) if b - a > step]
+    if not gaps:
+        return []
+    missing = [f"{a + step}" if b - a <= 2 * step else f"{a + step} to {b - step}" for a, b in gaps]
+    return [
+        f"The numbering in {location} has a gap: missing are {_listed(missing)}. "
+        "The slices on either side are treated as neighbours."
+    ]
+
+
+def _listed(items: Sequence[str]) -> str:
+    more = len(items) - _MOST_LISTED
+    return ", ".join(items[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")

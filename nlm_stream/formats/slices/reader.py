@@ -1,0 +1,172 @@
+"""Files of one shape and type, stacked along the axes that their names count."""
+
+import os
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlm_stream.errors import InputError
+from nlm_stream.formats import tiff
+from nlm_stream.formats.calibration import calibration_of
+from nlm_stream.formats.format import Reader, reading
+from nlm_stream.formats.jpeg import read_jpeg
+from nlm_stream.formats.png import read_png
+from nlm_stream.formats.raster import Raster, Region, Series, Shape
+from nlm_stream.formats.regions import clamp, extent
+from nlm_stream.formats.slices.names import Listing, arrange, find_images, kind_of
+from nlm_stream.formats.tiff.opening import ome_set_files
+from nlm_stream.formats.tiff.reader import Entry, read_entries
+from nlm_stream.formats.tiff.tags import GEOREFERENCING
+from nlm_stream.formats.zarr.record import apply_record
+
+STACK = "nlm_stream_stack"
+"""In the description of a slice that we wrote: the `shape` of the files' array, and its record."""
+
+_OPEN_SLICES = 512
+"""More than a tile with its halo is deep, so that its neighbour parses no file again."""
+
+
+@dataclass(frozen=True)
+class _StackedPixels:
+    folder: str
+    names: tuple[str, ...]
+    outer: Shape
+    inner: Shape
+    dtype: np.dtype[Any]
+    chunks: Shape
+
+    @property
+    def shape(self) -> Shape:
+        return (*self.outer, *self.inner)
+
+    def __getitem__(self, region: Region) -> NDArray[Any]:
+        region = clamp(region, self.shape)
+        outer, inner = region[: len(self.outer)], region[len(self.outer) :]
+        values = np.empty(extent(region), self.dtype)
+        for index in np.ndindex(extent(outer)):
+            position = [part.start + i for part, i in zip(outer, index, strict=True)]
+            path = str(Path(self.folder, self.names[np.ravel_multi_index(position, self.outer)]))
+            pixels = _open_slice(path).raster.pixels
+            if (pixels.shape, pixels.dtype) != (self.inner, self.dtype):
+                raise InputError(f"{path} has changed since it was opened. Open it again.")
+            values[index] = pixels[inner]
+        return values
+
+
+def _open_slice(path: str) -> Entry:
+    with reading(path):
+        status = Path(path).stat()
+        return _parse_slice(path, (status.st_size, status.st_mtime_ns))
+
+
+@lru_cache(_OPEN_SLICES)
+def _parse_slice(path: str, stamp: tuple[int, int]) -> Entry:
+    """The stamp keeps a rewritten file from being taken for the one in the cache."""
+    if kind_of(path) != "tiff":
+        raster = read_png(path) if kind_of(path) == "png" else read_jpeg(path)
+        listed = Series("0", raster.pixels.shape, raster.pixels.dtype)
+        return Entry(listed, raster, calibration_of(raster))
+    entries = read_entries(path, alone=True)
+    images = [entry for entry in entries if not entry.series.auxiliary] or entries
+    if len(images) != 1:
+        raise InputError(
+            f"{path} holds {len(images)} images, so it is no slice. Open it by itself."
+        )
+    return images[0]
+
+
+def _ome_root(location: str, images: Sequence[str]) -> str | None:
+    """A file through which to open them all, if they are the files of one OME-TIFF set."""
+    members = set(ome_set_files(images[0])) if kind_of(images[0]) == "tiff" else set()
+    members = set(filter(kind_of, members))
+    chosen_in_part = not Path(location).is_dir() and members != set(images)
+    return images[0] if len(members) > 1 and members >= set(images) and not chosen_in_part else None
+
+
+def _series(location: str) -> Sequence[Series]:
+    images = find_images(location)
+    if root := _ome_root(location, images):
+        return tiff.READER.series(root)
+    listing = arrange(location, images)
+    first = _open_slice(listing.paths[0])
+    return [Series("0", (*_outer_shape(listing, first), *first.series.shape), first.series.dtype)]
+
+
+def _read(location: str, series: Series) -> Raster:
+    images = find_images(location)
+    if root := _ome_root(location, images):
+        return tiff.READER.read(root, series)
+    listing = arrange(location, images)
+    chunks, warnings = _survey(listing.paths)
+    first = _open_slice(listing.paths[0])
+    outer, inner = _outer_shape(listing, first), first.raster.pixels
+    folder = os.path.commonpath([Path(path).parent for path in listing.paths])
+    names = tuple(os.path.relpath(path, folder) for path in listing.paths)
+    chunks = (*(1 for _ in outer), *chunks)
+    raster = replace(
+        first.raster,
+        pixels=_StackedPixels(folder, names, outer, inner.shape, inner.dtype, chunks),
+        axes=_axes(listing.axes if outer == listing.shape else "?" * len(outer), first.raster.axes),
+        files=listing.paths,
+        warnings=(*listing.warnings, *warnings),
+    )
+    raster = first.calibration.applied_to(raster)
+    stack = first.attributes.get(STACK)
+    if isinstance(stack, dict) and len(outer) == len(_recorded_shape(first)):
+        raster = replace(apply_record(raster, stack), nodata=raster.nodata)
+    return raster
+
+
+def _survey(paths: Sequence[str]) -> tuple[Shape, list[str]]:
+    """Check every file's header. Returns the largest chunks, and warnings."""
+    first = _open_slice(paths[0]).raster
+    forms: dict[str, str] = {}
+    chunks, warnings, moved = first.pixels.chunks, [], False
+    for path in paths:
+        raster = _open_slice(path).raster
+        forms[path] = f"{raster.pixels.shape} {raster.pixels.dtype}"
+        chunks = tuple(map(max, chunks, raster.pixels.chunks))
+        warnings += raster.warnings[: 0 if warnings else None]
+        moved |= raster.native.get(GEOREFERENCING) != first.native.get(GEOREFERENCING)
+    usual = Counter(forms.values()).most_common(1)[0][0]
+    for path, form in forms.items():
+        if form != usual:
+            raise InputError(
+                f"{path} is {form}, but the other slices are {usual}. "
+                "Move it away, or choose the slices with a glob."
+            )
+    if moved:
+        warnings.append(f"The slices differ in georeferencing. That of {paths[0]} is kept.")
+    return chunks, warnings
+
+
+def _recorded_shape(first: Entry) -> Shape:
+    match first.attributes.get(STACK):
+        case {"shape": [*shape]} if all(type(n) is int and n > 0 for n in shape):
+            return tuple(shape)
+    return ()
+
+
+def _outer_shape(listing: Listing, first: Entry) -> Shape:
+    """Names cannot show an axis of length 1, which the record of a complete output does."""
+    recorded = _recorded_shape(first)
+    return recorded if recorded and prod(recorded) == len(listing.paths) else listing.shape
+
+
+def _axes(outer: str, inner: str) -> str:
+    """Files that no name labels follow one another in depth, or else in time."""
+    letters = [axis if axis == "t" or axis not in inner else "?" for axis in outer]
+    if "?" in inner or letters.count("?") > 1:
+        return "".join(letters) + inner
+    unlabelled = "t" if "z" in (*letters, *inner) else "z"
+    return "".join(letters).replace("?", unlabelled) + inner
+
+
+READER = Reader(_series, _read)
