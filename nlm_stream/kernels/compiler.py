@@ -21,6 +21,7 @@ from typing import Any
 import numba
 import platformdirs
 from numba.core import caching, compiler, serialize
+from numba.core.runtime import rtsys
 
 logger = logging.getLogger(__name__)
 
@@ -92,7 +93,8 @@ class _DiskCache(caching.NullCache):
             stored = self._path(sig, target_context).read_bytes()
             checksum, code = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
             if hashlib.sha256(code).digest() == checksum:
-                target_context.refresh()
+                # All that loaded code needs. A full `refresh` imports scipy, and takes a second.
+                rtsys.initialize(target_context)
                 return compiler.CompileResult._rebuild(target_context, *pickle.loads(code))
         logger.info("Compiling %s for this CPU; later runs reuse it.", self._name)
         return None

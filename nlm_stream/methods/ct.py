@@ -9,7 +9,8 @@ from nlm_stream.blocks import Floats, Triple, add
 from nlm_stream.methods.base import Channel, Filter, Method, option
 from nlm_stream.methods.tile import Tile
 
-# A patch's mean gradient has a direction worth comparing above this, in sigmas a pixel.
+# A patch's mean gradient has a direction worth comparing above this, in sigmas a pixel. Volumes
+# score within 0.2 dB at any value from 0.2 up, so they share it.
 _LEAST_GRADIENT = 0.7
 
 

@@ -12,10 +12,11 @@ from nlm_stream.blocks import Floats, Statistic, Triple, add
 from nlm_stream.methods.base import ENOUGH_PIXELS, Channel, Filter, Method, option
 from nlm_stream.methods.tile import Tile
 
-# The best blur for a ratio of noise to signal, and the best strength for a blur.
+# The best blur for a ratio of noise to signal, and the best strength for a blur, by the number of
+# axes. They were measured on photographs, and on a brain and a bone.
 _RATIOS = (0.05, 0.2, 0.4, 0.6, 1.0, 1.6)
-_BLURS = {2: (0.4, 0.5, 0.6, 0.7, 0.75, 1.0), 3: (0.4, 0.5, 0.6, 0.7, 0.75, 1.0)}
-_STRENGTHS = {2: (0.85, 0.7, 0.57, 0.55, 0.55, 0.5), 3: (0.85, 0.7, 0.57, 0.55, 0.55, 0.5)}
+_BLURS = {2: (0.3, 0.5, 0.62, 0.7, 0.82, 0.95), 3: (0.3, 0.5, 0.6, 0.75, 0.9, 1.0)}
+_STRENGTHS = {2: (0.6, 0.7, 0.6, 0.58, 0.57, 0.57), 3: (0.85, 0.7, 0.5, 0.4, 0.36, 0.35)}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,6 +10,8 @@ from nlm_stream.noise.model import Noise
 
 # Beyond this many sigmas, squared distances overflow float32. Such pixels are left as they are.
 _FARTHEST = 1e15
+# Adding this and taking it off again rounds away values whose squares would be slow denormals.
+_FLUSH = 2.0**-10
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,9 @@ def make_tile(block: Block, noise: tuple[Noise, ...]) -> Tile:
     with np.errstate(over="ignore", invalid="ignore"):
         for sample, out in zip(noisy, values, strict=True):
             noise[sample].normalise(block.values[sample], out)
+    if block.values.dtype.kind == "f":
+        values += _FLUSH
+        values -= _FLUSH
 
     valid = block.valid
     if not -_FARTHEST < values.min() <= values.max() < _FARTHEST:

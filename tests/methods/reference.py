@@ -19,7 +19,7 @@ class Window:
         self.search = np.broadcast_to(search, self.ndim)
         self.halo = self.patch + self.search + margin
         self.padded = np.pad(
-            image.astype(float), [(0, 0), *zip(self.halo, self.halo, strict=False)], "reflect"
+            image.astype(float), [(0, 0), *zip(self.halo, self.halo, strict=True)], "reflect"
         )
         self.offsets = [offset for offset in cube(self.search) if offset.any()]
 
@@ -55,7 +55,7 @@ def kernel(name, radii):
     grids = np.meshgrid(*(np.arange(-r, r + 1) for r in radii), indexing="ij")
     if name == "gaussian":
         alpha = np.exp(
-            -sum((g / (max(r, 1) / 2)) ** 2 for g, r in zip(grids, radii, strict=False)) / 2
+            -sum((g / (max(r, 1) / 2)) ** 2 for g, r in zip(grids, radii, strict=True)) / 2
         )
     elif name == "box":
         ring = np.abs(grids).max(0)
@@ -182,7 +182,7 @@ def ct(image, patch, search, gradient=0.3, preselect=True, strength=1.0):
     grey = window.padded.sum(0) / np.sqrt(len(image))
     means = ndimage.correlate(grey, alpha)
     mean_slopes = np.array([ndimage.correlate(each, alpha) for each in np.gradient(grey)])
-    for weight, offset in zip(weights, window.offsets, strict=False) if preselect else ():
+    for weight, offset in zip(weights, window.offsets, strict=True) if preselect else ():
         mine, theirs = window.at(mean_slopes), window.at(mean_slopes, offset)
         lengths = np.linalg.norm([mine, theirs], axis=1)
         crossed = (lengths > 0.7).all(0) & ((mine * theirs).sum(0) < 0.5 * lengths.prod(0))

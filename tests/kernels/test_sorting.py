@@ -1,0 +1,13 @@
+import numpy as np
+import pytest
+
+from nlm_stream.kernels.sorting import network
+
+
+@pytest.mark.parametrize("count", [2, 3, 8, 24, 48, 120, 342])
+def test_the_network_sorts(count):
+    values = np.random.default_rng(count).random((count, 200))
+    expected = np.sort(values, axis=0)
+    for pair in network(count):
+        values[pair] = np.sort(values[pair], axis=0)
+    np.testing.assert_array_equal(values, expected)
