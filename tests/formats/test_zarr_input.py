@@ -4,6 +4,7 @@ import shutil
 from contextlib import suppress
 
 import imagecodecs
+import numcodecs
 import numpy as np
 import pytest
 import tensorstore
@@ -167,6 +168,35 @@ def test_an_open_array_reads_as_zarr_reads_it(tmp_path, zarr_format, options):
     np.testing.assert_array_equal(pixels_of(wrap_zarr(array)), array[...])
 
 
+ENCODINGS = [
+    {},
+    {"compressors": None, "serializer": zarr.codecs.BytesCodec(endian="big")},
+    {"compressors": zarr.codecs.GzipCodec(), "chunk_key_encoding": {"name": "v2"}},
+    {"compressors": [zarr.codecs.BloscCodec(), zarr.codecs.Crc32cCodec()]},
+    {"filters": zarr.codecs.TransposeCodec(order=(1, 0))},
+    {"shards": (6, 8)},
+    {"shards": (6, 8), "serializer": zarr.codecs.BytesCodec(endian="big")},
+    {"shards": {"shape": (6, 8), "index_location": "start"}},
+    {"zarr_format": 2},
+    {"zarr_format": 2, "order": "F"},
+    {"zarr_format": 2, "filters": [numcodecs.Delta(">i2")]},
+]
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+@settings(max_examples=4)
+@given(data=st.data())
+def test_any_region_of_any_encoding_with_chunks_missing(tmp_path_factory, encoding, data):
+    expected, path = np.full((13, 17), 9, "int16"), tmp_path_factory.mktemp("array")
+    options = {"shape": (13, 17), "chunks": (3, 4), "dtype": ">i2", "fill_value": 9}
+    zarr.create_array(path, **options, **encoding)[4:, :11] = expected[4:, :11] = noise((9, 11))
+    pixels = open_raster(path).pixels
+    region = tuple(
+        slice(data.draw(st.integers(0, 7)), n - data.draw(st.integers(0, 5))) for n in (13, 17)
+    )
+    np.testing.assert_array_equal(pixels[region], expected[region], strict=True)
+
+
 def test_codecs_from_imagecodecs_are_found_and_unknown_ones_named(tmp_path):
     zarr.create_array(tmp_path, shape=(5, 9), dtype="uint8", zarr_format=2)
     (tmp_path / "0.0").write_bytes(imagecodecs.png_encode(noise((5, 9), "uint8")))
@@ -218,10 +248,11 @@ def test_a_cut_off_chunk_is_named_with_its_position(tmp_path, layout, compressio
         zarr.create_array(tmp_path / "a.zarr", data=values, **options)
     (chunk,) = (tmp_path / "a.zarr").rglob("1/0")
     chunk.write_bytes(chunk.read_bytes()[: int(kept * chunk.stat().st_size)])
-    pixels = open_raster(tmp_path / "a.zarr").pixels
-    np.testing.assert_array_equal(pixels[0:9, 0:32], values[:9])
-    for first in (16, 30):
-        with pytest.raises(InputError, match=rf"a\.zarr at \[{first}:32, 0:16\]"):
+    shutil.make_archive(str(tmp_path / "a"), "zip", tmp_path / "a.zarr")
+    for name, first in [("a.zarr", 16), ("a.zarr", 30), ("a.zip", 16), ("a.zip", 30)]:
+        pixels = open_raster(tmp_path / name).pixels
+        np.testing.assert_array_equal(pixels[0:9, 0:32], values[:9])
+        with pytest.raises(InputError, match=rf"{name} at \[{first}:32, 0:16\]"):
             pixels[first:32, 0:16]
 
 

@@ -14,7 +14,13 @@ from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import StorePath, WrapperStore
 
 _BLOSC_HEADER = 16
-_ABSENT = 2**64 - 1
+ABSENT = 2**64 - 1
+"""The offset and the length, in a shard's index, of a chunk that was not written."""
+
+
+def is_whole_blosc(content: Any) -> bool:
+    stated = int.from_bytes(bytes(content[12:_BLOSC_HEADER]), "little")
+    return _BLOSC_HEADER <= stated <= len(content)
 
 
 def checked(array: Any) -> Any:
@@ -43,8 +49,7 @@ class _CheckedStore(WrapperStore[Store]):
         content = value.as_numpy_array()
         intact = len(content) > 0
         if self.blosc:
-            stated = int.from_bytes(content[12:_BLOSC_HEADER].tobytes(), "little")
-            intact = _BLOSC_HEADER <= stated <= len(content)
+            intact = is_whole_blosc(content)
         elif self.index_bytes and (byte_range is None or getattr(byte_range, "start", None) == 0):
             intact = await self._holds_its_chunks(key, prototype, content)
         if not intact:
@@ -55,6 +60,6 @@ class _CheckedStore(WrapperStore[Store]):
         if len(start) < self.index_bytes:
             return False
         index = np.frombuffer(start[: self.index_bytes].tobytes(), "<u8").reshape(-1, 2)
-        end = int(index[index[:, 0] != _ABSENT].sum(axis=1).max(initial=1))
+        end = int(index[index[:, 0] != ABSENT].sum(axis=1).max(initial=1))
         last = await super().get(key, prototype, RangeByteRequest(end - 1, end))
         return last is not None and len(last) == 1

@@ -49,8 +49,8 @@ class Layout:
         shards = tuple(min(unit // old, -(-n // new)) * new for unit, old, new, n in sides)
         return replace(self, shape=shape, chunks=chunks, shards=self.shards and shards)
 
-    def stored(self, shape: Shape) -> list[int]:
-        return [prod(shape[axis] for axis in group) for group in self.groups]
+    def stored(self, shape: Shape) -> Shape:
+        return tuple(prod(shape[axis] for axis in group) for group in self.groups)
 
     def stored_parts(self, region: Region) -> Iterator[tuple[tuple[Any, ...], Region]]:
         """Cut a region into stored boxes, each after its index into the region's own values."""
@@ -72,27 +72,35 @@ class Layout:
         kept = [group[-1] for group in self.groups]
         return tuple(sorted(kept).index(axis) for axis in kept)
 
-    def key(self, index: Shape) -> str:
-        """Where a unit is stored, below the array."""
+    def stored_place(self, index: Shape) -> Shape:
+        """A unit's place in the stored grid, from its place in the source's."""
         corner = tuple(slice(i * n, i * n + 1) for i, n in zip(index, self.unit, strict=True))
         _, box = next(self.stored_parts(corner))
-        place = (part.start // n for part, n in zip(box, self.stored(self.unit), strict=True))
+        return tuple(part.start // n for part, n in zip(box, self.stored(self.unit), strict=True))
+
+    def key(self, place: Shape) -> str:
+        """The file, below the array, of the unit at a place in the stored grid."""
         return ("c/" if self.zarr_format == 3 else "") + "/".join(map(str, place))
+
+    @property
+    def compressor(self) -> dict[str, Any] | None:
+        """As numcodecs and zarr 2 spell it."""
+        codec, options = _COMPRESSIONS[self.compression]
+        shuffle = {"shuffle": 1, "blocksize": 0} if codec == "blosc" else {}
+        return {"id": codec, **options, **shuffle} if codec else None
 
     def metadata(self) -> dict[str, Any]:
         """The array's `.zarray`, or its `zarr.json` without attributes."""
-        codec, options = _COMPRESSIONS[self.compression]
         common = {
             "zarr_format": self.zarr_format,
             "shape": self.stored(self.shape),
             "fill_value": 0,
         }
         if self.zarr_format == 2:
-            shuffle = {"shuffle": 1, "blocksize": 0} if codec == "blosc" else {}
             return common | {
                 "chunks": self.stored(self.chunks),
                 "dtype": self.dtype.newbyteorder("<").str,
-                "compressor": {"id": codec, **options, **shuffle} if codec else None,
+                "compressor": self.compressor,
                 "filters": None,
                 "order": "C",
                 "dimension_separator": "/",
@@ -110,7 +118,7 @@ class Layout:
         codec, options = _COMPRESSIONS[self.compression]
         further: dict[str, dict[str, Any]] = {
             "blosc": {"shuffle": "shuffle", "typesize": self.dtype.itemsize, "blocksize": 0},
-            "zstd": {"checksum": True},
+            "zstd": {"checksum": False},
         }
         plain = _named("bytes", endian="little")
         codecs = [plain, _named(codec, **options, **further.get(codec, {}))] if codec else [plain]

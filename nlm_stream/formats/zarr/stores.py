@@ -15,9 +15,17 @@ from zarr.storage import FsspecStore, LocalStore, StorePath, ZipStore
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import reading
-from nlm_stream.formats.locations import exists, filesystem, is_url, is_zarr, split_at_file
+from nlm_stream.formats.locations import (
+    exists,
+    filesystem,
+    is_url,
+    is_zarr,
+    split_at_file,
+    write_atomically,
+)
 from nlm_stream.formats.raster import Region, Shape
 from nlm_stream.formats.regions import clamp, extent
+from nlm_stream.formats.zarr.chunks import direct_decoder, encode_units
 from nlm_stream.formats.zarr.integrity import checked
 from nlm_stream.formats.zarr.layout import Layout
 
@@ -52,9 +60,7 @@ def _open_array(location: str, metadata: Any) -> Any:
     if "imagecodecs_" in str(metadata):
         import_module("imagecodecs.numcodecs").register_codecs(verbose=False)
     file, inside = split_at_file(location)
-    store = (
-        ZipStore(file, mode="r") if _is_zipped(location) else _open_store(location, read_only=True)
-    )
+    store = ZipStore(file, mode="r") if _is_zipped(location) else _open_store(location)
     try:
         return zarr.Array(zarr.AsyncArray(metadata, StorePath(store, inside)))
     except (ValueError, KeyError, TypeError) as error:
@@ -64,15 +70,19 @@ def _open_array(location: str, metadata: Any) -> Any:
         ) from error
 
 
+def _for_reading(array: Any) -> Any:
+    return direct_decoder(array) or checked(array)
+
+
 def _is_zipped(location: str) -> bool:
     return not is_url(location) and Path(split_at_file(location)[0]).is_file()
 
 
-def _open_store(location: str, read_only: bool) -> Store:
+def _open_store(location: str) -> Store:
     if is_url(location):
         filesystem(location)  # Names a missing extra.
-        return FsspecStore.from_url(location, {"use_listings_cache": False}, read_only=read_only)
-    return LocalStore(location, read_only=read_only)
+        return FsspecStore.from_url(location, {"use_listings_cache": False}, read_only=True)
+    return LocalStore(location, read_only=True)
 
 
 @dataclass(frozen=True)
@@ -100,7 +110,7 @@ class ZarrPixels:
 
     @cached_property
     def _array(self) -> Any:
-        return checked(self.opener())
+        return _for_reading(self.opener())
 
 
 @dataclass(frozen=True)
@@ -136,18 +146,20 @@ class ZarrLevel:
 
     def write(self, region: Region, values: NDArray[Any]) -> None:
         for index, box in self.layout.stored_parts(region):
-            self._array[box] = values[index].transpose(self.layout.order)
+            units = encode_units(self.layout, box, values[index].transpose(self.layout.order))
+            if is_url(self.location):
+                system, path = filesystem(self.location)
+                system.pipe({f"{path}/{key}": content for key, content in units})  # All at once.
+            else:
+                for key, content in units:
+                    write_atomically(f"{self.location}/{key}", content)
 
     def has(self, index: Shape) -> bool:
-        return exists(f"{self.location}/{self.layout.key(index)}")
+        return exists(f"{self.location}/{self.layout.key(self.layout.stored_place(index))}")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ZarrLevel, (self.location, self.layout)
 
     @cached_property
     def _array(self) -> Any:
-        path = StorePath(_open_store(self.location, read_only=False))
-        # Resuming tells a finished unit by its file, so units of zeros need one too.
-        config: Any = {"write_empty_chunks": True, "order": "C"}
-        metadata: Any = self.layout.metadata()
-        return zarr.Array(zarr.AsyncArray(metadata, path, config))
+        return _for_reading(_open_array(self.location, self.layout.metadata()))
