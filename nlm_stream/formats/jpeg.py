@@ -2,7 +2,6 @@
 
 import struct
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nlm_stream.formats.appearance import COLOUR_MODEL, COLOUR_PROFILE, ORIENTATION
+from nlm_stream.formats.appearance import (
+    COLOUR_MODEL,
+    COLOUR_PROFILE,
+    ORIENTATION,
+    exif_orientation,
+)
 from nlm_stream.formats.picture import Picture, picture_raster, picture_reader
 from nlm_stream.formats.raster import Raster
 
@@ -32,7 +36,7 @@ def read_jpeg(path: str) -> Raster:
     native = {
         COLOUR_MODEL: samples == 4 and "separated",
         COLOUR_PROFILE: b"".join(part[2:] for part in sorted(parts(_APP2, _ICC))),
-        ORIENTATION: _orientation(b"".join(parts(_APP1, _EXIF))),
+        ORIENTATION: exif_orientation(b"".join(parts(_APP1, _EXIF))),
     }
     picture = Picture(
         path,
@@ -61,18 +65,6 @@ def _segments(data: bytes) -> Iterator[tuple[int, bytes]]:
             yield marker, data[position + 4 : position + 2 + length]
             position += 2 + length
     raise ValueError("it ends before its pixels do")
-
-
-def _orientation(exif: bytes) -> int | None:
-    order = "<" if exif.startswith(b"II") else ">"
-    # The pixels are as good without it, so unreadable EXIF is no reason to refuse them.
-    with suppress(struct.error):
-        (directory,) = struct.unpack_from(f"{order}I", exif, 4)
-        for index in range(struct.unpack_from(f"{order}H", exif, directory)[0]):
-            code, _, _, value = struct.unpack_from(f"{order}HHIH", exif, directory + 2 + 12 * index)
-            if code == 274 and 2 <= value <= 8:
-                return value
-    return None
 
 
 def _decode(data: bytes, inverted: bool) -> NDArray[Any]:

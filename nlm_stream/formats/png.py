@@ -19,7 +19,10 @@ from nlm_stream.formats.appearance import (
     BILEVEL_REFUSAL,
     COLOUR_MODEL,
     COLOUR_PROFILE,
+    ORIENTATION,
     PALETTE_REFUSAL,
+    exif_orientation,
+    orientation_exif,
 )
 from nlm_stream.formats.format import Finished, Storage, Writer, losses, refuse_storage
 from nlm_stream.formats.picture import Picture, picture_raster, picture_reader
@@ -37,7 +40,7 @@ _RECORD = KEY.encode() + b"\0"
 _RENDERING = "gamma and chromaticities"
 """In `Raster.native`: the content of the chunks that hold them."""
 _RENDERING_CHUNKS = (b"gAMA", b"cHRM", b"sRGB")
-_READ_CHUNKS = (b"IHDR", b"iCCP", b"tRNS", b"acTL", b"tEXt", *_RENDERING_CHUNKS)
+_READ_CHUNKS = (b"IHDR", b"iCCP", b"tRNS", b"acTL", b"eXIf", b"tEXt", *_RENDERING_CHUNKS)
 _KEPT = ("voxel size", "units", "time step", "channel names", "nodata value", "alpha")
 _PROFILE_BYTES = 16 << 20
 _BAND_BYTES = 4 << 20
@@ -93,6 +96,8 @@ def _native(chunks: Mapping[bytes, bytes]) -> dict[str, Any]:
     if b"iCCP" in chunks:
         packed = chunks[b"iCCP"].partition(b"\0")[2][1:]
         native[COLOUR_PROFILE] = zlib.decompressobj().decompress(packed, _PROFILE_BYTES)
+    if orientation := exif_orientation(chunks.get(b"eXIf", b"")):
+        native[ORIENTATION] = orientation
     if b"tRNS" in chunks:
         native["transparent colour"] = True
     return native
@@ -132,7 +137,7 @@ def _check(raster: Raster, storage: Storage) -> list[str]:
     model = raster.native.get(COLOUR_MODEL)
     if model in ("separated", "ycbcr"):
         raise InputError("PNG holds neither CMYK nor YCbCr colours. Write to .tif.")
-    warnings = losses(raster, "PNG", (*_KEPT, COLOUR_PROFILE, _RENDERING))
+    warnings = losses(raster, "PNG", (*_KEPT, COLOUR_PROFILE, ORIENTATION, _RENDERING))
     if model == "miniswhite":
         warnings.append(
             "The input shows 0 as white and PNG shows it as black: it will look inverted."
@@ -165,6 +170,8 @@ def _metadata(finished: Finished) -> Iterator[tuple[bytes, bytes]]:
     yield from raster.native.get(_RENDERING, {}).items()
     if COLOUR_PROFILE in raster.native:
         yield b"iCCP", b"ICC profile\0\0" + zlib.compress(raster.native[COLOUR_PROFILE])
+    if ORIENTATION in raster.native:
+        yield b"eXIf", orientation_exif(raster.native[ORIENTATION])
     stored = replace(
         raster,
         axes="".join(raster.axes[axis] for axis in plane),

@@ -21,7 +21,7 @@ from nlm_stream.formats.regions import clamp, extent, pieces, relative
 
 @dataclass(frozen=True)
 class _Coding:
-    """How a page is cut into segments. Shapes are (sample planes, depth, rows, columns, samples)."""
+    """How a page is cut up. Shapes are (sample planes, depth, rows, columns, samples)."""
 
     shape: Shape
     segment: Shape
@@ -156,8 +156,8 @@ def _coding(page: TiffPage) -> _Coding:
         page.decode(None, 0)
     except (ValueError, NotImplementedError) as error:
         raise InputError(
-            f"The pixels of {_path(page)} cannot be decoded: {error}. Unless it is damaged, save it again "
-            "without compression, or with deflate or LZW."
+            f"The pixels of {_path(page)} cannot be decoded: {error}. Unless it is damaged, "
+            "save it again without compression, or with deflate or LZW."
         ) from error
     _, _, rows, columns, samples = page.shaped
     if page.is_tiled:

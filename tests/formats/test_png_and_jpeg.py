@@ -1,0 +1,100 @@
+import json
+
+import imagecodecs
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+
+from nlm_stream.errors import InputError
+from nlm_stream.formats.registry import open_raster
+from tests.formats.support import PROVENANCE, noise, pixels_of, raster_of, save
+
+PHOTO = Image.fromarray(noise((40, 50, 4), "uint8"))
+
+
+@pytest.mark.parametrize(
+    ("name", "mode", "options"),
+    [
+        *(("a.png", mode, {}) for mode in ("L", "LA", "RGB", "RGBA")),
+        ("a.png", "L", {"transparency": 5}),
+        ("a.png", "RGB", {"transparency": (1, 2, 3)}),
+        *(("a.jpg", mode, {}) for mode in ("L", "RGB", "CMYK")),
+        ("a.jpg", "RGB", {"progressive": True}),
+        ("a.jpg", "RGB", {"keep_rgb": True}),
+    ],
+)
+def test_pixels_are_those_that_pillow_finds(tmp_path, name, mode, options):
+    PHOTO.convert(mode).save(tmp_path / name, **options)
+    raster = open_raster(tmp_path / name)
+    with Image.open(tmp_path / name) as image:
+        np.testing.assert_array_equal(pixels_of(raster), np.asarray(image), strict=True)
+    assert raster.alpha == ((len(mode) - 1,) if mode.endswith("A") else ())
+
+
+@pytest.mark.parametrize(("mode", "cause"), [("P", "palette"), ("1", "bilevel")])
+def test_what_is_no_intensity_is_refused(tmp_path, mode, cause):
+    PHOTO.convert(mode).save(tmp_path / "a.png")
+    with pytest.raises(InputError, match=cause):
+        open_raster(tmp_path / "a.png")
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "uint16"])
+@pytest.mark.parametrize("samples", [(), (2,), (3,), (4,)])
+def test_png_is_written_exactly(tmp_path, dtype, samples):
+    values = np.random.default_rng(0).integers(0, np.iinfo(dtype).max, (33, 21, *samples), dtype)
+    save(raster_of(values, "yxs"[: values.ndim]), tmp_path / "a.png")
+    np.testing.assert_array_equal(imagecodecs.imread(tmp_path / "a.png"), values, strict=True)
+    np.testing.assert_array_equal(pixels_of(open_raster(tmp_path / "a.png")), values, strict=True)
+
+
+def test_png_of_many_bands_with_its_pixel_size_and_provenance(tmp_path):
+    values = np.add.outer(np.arange(2100), np.arange(2100)).astype("uint8")
+    raster = raster_of(values, "yx", scale=(0.2, 0.1), units=("micrometer",) * 2)
+    assert not save(raster, tmp_path / "a.png", default_side=1000).warnings
+    with Image.open(tmp_path / "a.png") as image:
+        np.testing.assert_array_equal(image, values)
+        assert image.info["dpi"] == pytest.approx((254000, 127000))
+        assert json.loads(image.text["nlm_stream"])["provenance"] == PROVENANCE
+
+
+def test_planar_colour_is_interleaved_with_a_warning(tmp_path):
+    values = noise((1, 3, 20, 30), "uint8")
+    assert "(20, 30, 3)" in save(raster_of(values, "zsyx"), tmp_path / "a.png").warnings[0]
+    with Image.open(tmp_path / "a.png") as image:
+        np.testing.assert_array_equal(image, values[0].transpose(1, 2, 0))
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes", "dtype", "cause"),
+    [
+        ((3, 9, 9), "zyx", "uint8", "one plane"),
+        ((9, 9, 5), "yxs", "uint8", "up to 4"),
+        ((9, 9), "yx", "float32", "--dtype"),
+    ],
+)
+def test_what_png_cannot_hold_is_refused(tmp_path, shape, axes, dtype, cause):
+    with pytest.raises(InputError, match=cause):
+        save(raster_of(noise(shape, dtype), axes), tmp_path / "a.png")
+
+
+def test_colours_never_change_their_meaning_silently(tmp_path):
+    PHOTO.convert("CMYK").save(tmp_path / "a.jpg")
+    with pytest.raises(InputError, match="CMYK"):
+        save(open_raster(tmp_path / "a.jpg"), tmp_path / "a.png")
+    tifffile.imwrite(tmp_path / "a.tif", noise((9, 9)), photometric="miniswhite")
+    assert "inverted" in save(open_raster(tmp_path / "a.tif"), tmp_path / "a.png").warnings[-1]
+
+
+def test_a_photos_orientation_and_profile_travel(tmp_path):
+    exif, profile = Image.Exif(), bytes(range(256)) * 400
+    exif[274] = 6
+    PHOTO.convert("RGB").save(tmp_path / "a.jpg", exif=exif, icc_profile=profile)
+    raster = open_raster(tmp_path / "a.jpg")
+    assert not save(raster, tmp_path / "a.tif").warnings
+    with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
+        assert (tiff.pages[0].tags[274].value, tiff.pages[0].iccprofile) == (6, profile)
+    assert not save(raster, tmp_path / "a.png").warnings
+    with Image.open(tmp_path / "a.png") as image:
+        assert (image.getexif()[274], image.info["icc_profile"]) == (6, profile)
+    assert open_raster(tmp_path / "a.png").native == raster.native
