@@ -41,17 +41,18 @@ install_into_venv() (
     fi
     echo "Installing into $venv. This happens once, and takes a minute or two."
     # An install that was cut short can leave half a package, which pip takes for a whole one.
-    if [ -e "$venv/installing" ] || ! "$venv/bin/python" -m ensurepip >/dev/null 2>&1; then
+    if [ -e "$venv/installing" ] || [ ! -x "$venv/bin/python" ]; then
         python=$(find_python "$2" || find_python 11) || {
             echo "Python 3.11 or later is needed, with its venv module. Install it, or set PYTHON."
             exit 1
         }
-        "$python" -m venv --clear "$venv"
+        "$python" -m venv --clear --without-pip "$venv"
     fi
     touch "$venv/installing"
     cd "$root"
-    "$venv/bin/python" -m pip install --quiet "pip>=25.1" # the first to know --group
-    "$venv/bin/python" -m pip install --quiet --editable ".[all]" ${1:+--group "$1"}
+    "$venv/bin/python" -m ensurepip >/dev/null
+    "$venv/bin/python" -m pip install -qq "pip>=25.1" # the first to know --group
+    "$venv/bin/python" -m pip install -qq --editable ".[all]" ${1:+--group "$1"}
     wanted | tee "$stamp" >"$venv/installed-package"
     rm "$venv/installing"
 )

@@ -11,8 +11,8 @@ from nlm_stream.cli.phantom import Volume, phantom
 from nlm_stream.cli.picture import Contrast, Panel, View, draw
 from nlm_stream.terminal import duration
 
-_SHAPE = (96, 252, 252)
-_TILE = (96, 126, 126)
+_SHAPE = (64, 252, 252)
+_TILE = (64, 126, 126)
 
 
 def run_demo(folder: Path, console: Console) -> None:

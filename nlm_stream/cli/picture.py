@@ -29,7 +29,8 @@ class Contrast:
 
     @classmethod
     def showing(cls, values: np.ndarray) -> Self:
-        """One that suits these finite values, whatever a few hot pixels hold."""
+        """One that suits these values, whatever NaNs and a few hot pixels lie among them."""
+        values = values[np.isfinite(values)]
         if not values.size:
             return cls(0, 1)
         for black, white in np.percentile(values.astype(float), [(0.5, 99.5), (0, 100)]).tolist():

@@ -108,10 +108,7 @@ def compare(
     )
     cuts = _cuts(image, region)
     readings = [image.read(cut.region) for cut in cuts]
-    usable = [
-        values.ravel() if valid is None else values[np.broadcast_to(valid, values.shape)]
-        for values, valid in readings
-    ]
+    usable = np.concatenate([regions.usable(*reading).ravel() for reading in readings])
 
     def plane(cut: Cut, values: np.ndarray) -> Plane:
         return regions.as_plane(values, image.axes, cut.rows, cut.columns).astype(np.float64)
@@ -124,9 +121,7 @@ def compare(
         trials.append(Trial(_label(model.method), model, planes, image.forecast(model)))
     progress("previewing", len(models), len(models))
     original = [plane(cut, values) for cut, (values, _) in zip(cuts, readings, strict=True)]
-    contrast = (
-        Contrast(*black_and_white) if black_and_white else Contrast.showing(np.concatenate(usable))
-    )
+    contrast = Contrast(*black_and_white) if black_and_white else Contrast.showing(usable)
     return Comparison(image, region, cuts, original, contrast, trials)
 
 

@@ -70,6 +70,12 @@ def middle_plane(region: Region, axis: int) -> Region:
     return (*region[:axis], slice(middle, middle + 1), *region[axis + 1 :])
 
 
+def usable(values: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
+    """The values that are denoised, with NaN for all the others."""
+    kept = np.isfinite(values) if valid is None else np.isfinite(values) & valid
+    return np.where(kept, values.astype(np.float64), np.nan)
+
+
 def as_plane(array: np.ndarray, axes: str, rows: int, columns: int) -> np.ndarray:
     """The pixels of a flat region as rows, columns and colour samples."""
     order = [rows, columns, *([axes.index("s")] if "s" in axes else [])]
@@ -94,8 +100,7 @@ def _parse_range(text: str, letter: str, size: int) -> slice:
 def _structure(image: Preview, region: Region) -> float:
     """The mean step between neighbouring cells, in which noise has mostly averaged out."""
     *depth, rows, columns = image.space
-    values, valid = image.read(middle_plane(region, depth[0]) if depth else region)
-    values = np.where(True if valid is None else valid, values.astype(np.float64), np.nan)
+    values = usable(*image.read(middle_plane(region, depth[0]) if depth else region))
     cells = as_plane(values, image.axes, rows, columns)[..., :3]
     for axis in 0, 1:
         starts = np.arange(0, cells.shape[axis], _CELL)
