@@ -18,7 +18,7 @@ Integers = NDArray[np.int64]
 
 
 class Images(NamedTuple):
-    """Contiguous (samples, z, y, x) arrays of one shape, `with_slack`, and NaN where invalid."""
+    """(samples, z, y, x) arrays of one shape, NaN where invalid, and made by `with_slack`."""
 
     compared: Floats
     """Where patches are matched, over all samples at once."""
@@ -30,27 +30,16 @@ class Images(NamedTuple):
     """Of each pixel's noise. With no samples, it is 1."""
 
 
-class Grid(NamedTuple):
-    """The reference patches, which lie at every combination of the places along z, y and x."""
+class Groups(NamedTuple):
+    """One for each combination of the reference patches' places along z, y and x."""
 
+    patches: int
     side: Triple
     window: Triple
     """How many candidates a reference has along each axis."""
     references: Sequence[Integers]
     corners: Sequence[Integers]
     """Where each reference's first candidate lies."""
-
-    def pixels(self) -> list[range]:
-        """What the groups read and change, along each axis."""
-        axes = zip(self.corners, self.window, self.side, strict=True)
-        return [range(corners[0], corners[-1] + width - 1 + side) for corners, width, side in axes]
-
-    def seen_from(self, start: Sequence[int]) -> "Grid":
-        """The same patches, in an array that begins at `start`."""
-        return self._replace(
-            references=[each - s for each, s in zip(self.references, start, strict=True)],
-            corners=[each - s for each, s in zip(self.corners, start, strict=True)],
-        )
 
 
 def with_slack(image: Floats) -> Floats:
@@ -61,27 +50,27 @@ def with_slack(image: Floats) -> Floats:
 def step_change(
     images: Images,
     has_invalid: bool,
-    grid: Grid,
-    patches: int,
+    groups: Groups,
     correlation: NDArray[np.float64],
     guard: float,
 ) -> Floats:
     """What to add to `images.noisy`: the weighted mean of the changes that its groups propose.
 
     `correlation` has a matrix for each sample: the covariance of a patch whose variance is 1.
-    `guard` is the ε of a step without a guide. Pixels that no group reaches get 0.
+    `guard` is the ε of a step without a guide. The result has no slack.
     """
-    search = make_search(images.compared, has_invalid, grid.side, grid.window, patches)
-    patch = box_in(images.noisy, grid.side)
-    work = make_workspace(patch.size, patches)
-    corners = np.ravel_multi_index(np.ix_(*grid.corners), images.noisy.shape[1:])
-    within = (each - corner for each, corner in zip(grid.references, grid.corners, strict=True))
-    own = np.ravel_multi_index(np.ix_(*within), grid.window)
-    shares = (1.0, 1.0) if len(images.guide) else (guard, 1 + guard)
+    search = make_search(images.compared, has_invalid, groups.side, groups.window, groups.patches)
+    patch = box_in(images.noisy, groups.side)
+    work = make_workspace(patch.size, groups.patches)
+    corners = np.ravel_multi_index(np.ix_(*groups.corners), images.noisy.shape[1:])
+    own = np.ravel_multi_index(
+        np.ix_(*map(np.subtract, groups.references, groups.corners)), groups.window
+    )
     changes, weights = np.zeros_like(images.noisy), np.zeros_like(images.noisy)
-    noise = padded(correlation, work.pitch), *shares
+    noise = padded(correlation, work.pitch), 0.0 if len(images.guide) else guard
     _run(images, corners.ravel(), own.ravel(), search, patch, work, noise, changes, weights)
-    return np.divide(changes, np.maximum(weights, 1e-37, out=weights), out=changes)
+    changes /= np.maximum(weights, np.finfo(np.float32).tiny, out=weights)
+    return changes[..., :-LANES]
 
 
 @kernel
@@ -97,7 +86,7 @@ def _run(
     weights: Floats,
 ) -> None:
     # References go in raster order, so any tile adds the same numbers to a pixel in the same order.
-    correlation, added, removed = noise
+    correlation, guard = noise
     for reference in range(len(corners)):
         count = find_group(images.compared, search, corners[reference], own[reference])
         if count == 0:
@@ -116,6 +105,6 @@ def _run(
                 guide = work.spare
                 gather(images.guide[sample], group, guide, work.pitch)
                 centre(guide, count, work.pitch, work.counts)
-            if filter_group(work, guide, count, correlation[sample], added, removed):
+            if filter_group(work, guide, count, correlation[sample], guard):
                 add_back(changes[sample], group, work.spare, work.pitch)
                 add_back(weights[sample], group, work.weights, 0)

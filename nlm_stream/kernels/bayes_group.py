@@ -2,7 +2,8 @@
 
 With the centred guide patches as the rows of `G`, and `N` the noise covariance summed over the
 group, the noise in a centred patch `y` is estimated as `y X`, where
-`X = removed · (Gᵀ G + added · N)⁻¹ N`. The filter that keeps the signal is `Θ = I - X`.
+`X = (Gᵀ G + N)⁻¹ N`, or `(1 + ε) (Gᵀ G + ε N)⁻¹ N` if the guide itself is noisy. The filter that
+keeps the signal is `Θ = I - X`, and its eigenvalues are the gains.
 """
 
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from nlm_stream.kernels.vectors import (
     Memory,
     Register,
     Vector,
-    aligned_empty,
+    aligned_zeros,
     fma,
     loop,
     sqrt,
@@ -28,6 +29,12 @@ from nlm_stream.kernels.vectors import (
 # Tried in turn. A ridge weakens the filter, so it is kept for what float32 cannot otherwise
 # factorise, such as a group across an edge of thousands of sigmas.
 _RIDGES = (0.0, 1e-5, 1e-4, 1e-3, 1e-2)
+
+# Where patches vary less than the noise assumed, a noisy guide's gains fall towards -1 / ε, which
+# amplifies what noise there is. A group whose mean gain gets a quarter of the way is solved again
+# with a larger ε. With 1.5 times the true sigma that wins back 2.9 dB, and it costs nothing else.
+_OVERSHOOT = -0.25
+_SAFE_GUARD = 2.0
 
 
 class Workspace(NamedTuple):
@@ -54,23 +61,16 @@ class Workspace(NamedTuple):
 def make_workspace(size: int, patches: int) -> Workspace:
     """Room for a group of up to `patches` patches of `size` pixels."""
     pitch = -(-size // BLOCK_COLUMNS) * BLOCK_COLUMNS
-    noisy, spare = _zeros(2, patches + BLOCK_ROWS, pitch)
-    system, identity = _zeros(pitch * 2 * pitch), padded(np.eye(size), pitch)
-    return Workspace(size, pitch, noisy, spare, system, identity, *_zeros(4, pitch + LANES))
+    noisy, spare = aligned_zeros(2, patches + BLOCK_ROWS, pitch)
+    system, identity = aligned_zeros(pitch * 2 * pitch), padded(np.eye(size), pitch)
+    return Workspace(size, pitch, noisy, spare, system, identity, *aligned_zeros(4, pitch + LANES))
 
 
 def padded(matrices: Any, pitch: int) -> Floats:
     """Square matrices, along the last two axes, laid out as those of a workspace."""
-    out = _zeros(*matrices.shape[:-2], pitch, pitch)
+    out = aligned_zeros(*matrices.shape[:-2], pitch, pitch)
     out[..., : matrices.shape[-2], : matrices.shape[-1]] = matrices
     return out
-
-
-def _zeros(*shape: int) -> Floats:
-    # Leftover bytes could be subnormal numbers, which are slow even in padding.
-    array = aligned_empty(*shape)
-    array.fill(0)
-    return array
 
 
 @traced
@@ -121,15 +121,27 @@ def _write_changes(work: Any, count: Index) -> None:
 
 @kernel
 def filter_group(
-    work: Workspace, guide: Floats, count: int, correlation: Floats, added: float, removed: float
+    work: Workspace, guide: Floats, count: int, correlation: Floats, guard: float
 ) -> bool:
-    """Write the weights, and each patch's weighted change, unless the group cannot be solved."""
-    for ridge in _RIDGES:
+    """Write the weights, and each patch's weighted change, unless the group cannot be solved.
+
+    `guard` is the ε for a guide that is the noisy patches, and 0 for one without noise.
+    """
+    failures = 0
+    while failures < len(_RIDGES):
         for top in range(0, work.size, BLOCK_ROWS):
             _write_scatter(work, guide, count, top, top - top % BLOCK_COLUMNS)
-        _add_noise(work, correlation, added, removed)
-        if solve(work.system, work.size, work.pitch, ridge):
-            _weigh(work)
-            _write_changes(work, count)
-            return True
+        _add_noise(work, correlation, guard if guard else 1.0, 1 + guard)
+        if not solve(work.system, work.size, work.pitch, _RIDGES[failures]):
+            failures += 1
+            continue
+        mean_gain = 1.0
+        for i in range(work.size):
+            mean_gain -= work.system[i * 2 * work.pitch + work.pitch + i] / work.size
+        if guard < _SAFE_GUARD and guard * mean_gain < _OVERSHOOT:
+            guard = _SAFE_GUARD
+            continue
+        _weigh(work)
+        _write_changes(work, count)
+        return True
     return False

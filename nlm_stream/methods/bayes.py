@@ -1,7 +1,6 @@
 """Non-local Bayes: the best quality, at the highest cost."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -9,16 +8,19 @@ from numpy.typing import NDArray
 
 from nlm_stream import kernels
 from nlm_stream.blocks import Floats, Triple, add
-from nlm_stream.errors import InputError
+from nlm_stream.methods.auto import Auto, AutoFilter
+from nlm_stream.methods.auto_grid import Box, Region
 from nlm_stream.methods.base import Channel, Filter, Method, check_number
-from nlm_stream.methods.bayes_steps import Step, choose_steps
+from nlm_stream.methods.bayes_steps import Step, choose_step
 from nlm_stream.methods.tile import Tile
 from nlm_stream.noise import spectra
 
 if TYPE_CHECKING:
-    from nlm_stream.kernels.bayes import Grid
+    from nlm_stream.kernels.bayes import Groups
 
 _GUARD = {2: 0.25, 3: 0.5}
+_PILOT_IN_GUIDE = 0.5
+_PILOT_IN_RESULT = 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,85 +29,108 @@ class Bayes(Method):
 
     After Lebrun, Buades and Morel, "A nonlocal Bayesian image denoising algorithm". It gives the
     best quality, on a par with BM3D and BM4D, and is the slowest method. A first step learns from
-    the noisy patches, and a second from the first one's result. Patches have sides of 5 and 8 in
-    2D, within a radius of 16, and sides of 3 and 4 in 3D, within radii of 3 and 2. A given radius
-    sets both steps. `strength` multiplies the noise level assumed, and is 1 by default. Search
-    windows move inward at the image's edges.
+    the noisy patches, and a second from the first one's result. Where the noise is correlated or
+    grows with brightness, `Auto`'s result is blended in.
 
-    >>> Bayes(strength=1.2).strength
-    1.2
+    Patches have sides of 5 and 8 in 2D, within a radius of 16, and sides of 3 and 4 in 3D, within
+    radii of 3 and 2. A given radius sets both steps. `strength` multiplies the noise level
+    assumed, and is 1 by default. Search windows move inward at the image's edges.
+
+    >>> Bayes(strength=1.2)
+    Bayes(patch_radius=None, search_radius=None, strength=1.2)
     """
 
 
 @dataclass(frozen=True, kw_only=True)
 class BayesFilter(Filter):
-    """`patch` and `search` only sum up the last of `steps`, which hold the sizes in use."""
+    """The steps hold the sizes in use. `patch` and `search` only sum up the second."""
 
-    steps: tuple[Step, ...]
+    first: Step
+    second: Step
     guard: float
     """The first step's ε, which keeps flat regions from being singular."""
+    pilot: AutoFilter | None
+    """For noise that is correlated or sparse, much of which survives in a group's mean patch."""
 
     options = Bayes
-    working_arrays = 9
+    working_arrays = 10
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_number("guard", self.guard, 1e-3, 1e3)
-        if not self.steps:
-            raise InputError("Bayes needs at least one step.")
 
     @classmethod
     def fit(cls, method: Bayes, channel: Channel) -> Self:
-        steps = choose_steps(method, channel)
-        z, y, x = steps[-1].side
+        first, second = (choose_step(index, method, channel) for index in range(2))
+        plain = all(noise.white and noise.constant for noise in channel.noise)
+        z, y, x = (side // 2 for side in second.side)
         return cls(
-            patch=(z // 2, y // 2, x // 2),
-            search=steps[-1].radius,
+            patch=(z, y, x),
+            search=second.radius,
             strength=method.strength or 1.0,
-            steps=steps,
+            first=first,
+            second=second,
             guard=_GUARD[channel.ndim],
+            pilot=None if plain else AutoFilter.fit(Auto(strength=method.strength), channel),
         )
 
     @property
     def halo(self) -> Triple:
-        return add(*(step.halo for step in self.steps))
+        z, y, x = map(max, self.first.halo, self.pilot.halo if self.pilot else (0, 0, 0))
+        return add((z, y, x), self.second.halo)
 
     def change(self, tile: Tile) -> Floats:
-        sizes = [n - 2 * h for n, h in zip(tile.values.shape[1:], tile.halo, strict=True)]
-        needed = core = [range(o, o + n) for o, n in zip(tile.origin, sizes, strict=True)]
-        grids: list[Grid] = []
-        for step in reversed(self.steps):
-            grids.insert(0, step.grid_for(needed, tile.image_shape))
-            needed = grids[0].pixels()
+        start = np.array(tile.origin)
+        core = Box(start, start + tile.values.shape[1:] - 2 * np.array(tile.halo))
+        noisy = Region(tile.values, core.grown(tile.halo))
+        second, box = self.second.groups_for(core, tile.image_shape)
+        first, outer = self.first.groups_for(box, tile.image_shape)
 
-        tile_start = [o - h for o, h in zip(tile.origin, tile.halo, strict=True)]
-        values = kernels.bayes.with_slack(tile.values[_slices(needed, tile_start)])
-        start = [pixels.start for pixels in needed]
-        change = None
-        for step, grid in zip(self.steps, grids, strict=True):
-            change = self._step(tile, values, change, grid.seen_from(start), step.patches)
-        assert change is not None
-        return change[_slices(core, start)]
+        pilot = self.pilot and Region(_change_in(box, self.pilot, tile, noisy), box)
+        guide = Region(self._step(tile, first, noisy[outer], None), outer)[box]
+        if pilot:
+            guide += _PILOT_IN_GUIDE * (pilot.values - guide)
+        guide = noisy[box] + guide
+        change = Region(self._step(tile, second, noisy[box], guide), box)[core]
+        if pilot:
+            change += _PILOT_IN_RESULT * (pilot[core] - change)
+        return change
 
-    def _step(
-        self, tile: Tile, values: Floats, change: Floats | None, grid: "Grid", patches: int
-    ) -> Floats:
-        """A better change to `values` than that of the step before, which is overwritten."""
-        guide = values if change is None else np.add(change, values, out=change)
-        colours = spectra.dct_basis((len(values),))
-        compared, variance = guide, values[:0]
+    def _step(self, tile: Tile, groups: "Groups", noisy: Floats, guide: Floats | None) -> Floats:
+        """The change to `noisy`. A DCT across the colour samples lets them be filtered apart."""
+        colours = spectra.dct_basis((len(noisy),))
+        noisy = kernels.bayes.with_slack(noisy)
+        best = noisy if guide is None else kernels.bayes.with_slack(guide)
+        compared, variance = best, noisy[:0]
         if not all(noise.constant for noise in tile.noise):
-            pairs = list(zip(tile.noise, guide, strict=True))
-            compared = np.stack([noise.stabilise(plane) for noise, plane in pairs])
-            variance = _mix(colours**2, np.stack([noise.variance(plane) for noise, plane in pairs]))
-        learnt_from = values[:0] if change is None else _mix(colours, guide)
-        images = kernels.bayes.Images(compared, _mix(colours, values), learnt_from, variance)
-        covariances = [noise.covariance(grid.side) * self.strength**2 for noise in tile.noise]
-        correlation = np.einsum("cs,sij->cij", colours**2, covariances)
+            samples = list(zip(tile.noise, best, strict=True))
+            compared = np.stack([noise.stabilise(values) for noise, values in samples])
+            variance = _mix(colours**2, np.stack([n.variance(values) for n, values in samples]))
+        learnt_from = noisy[:0] if guide is None else _mix(colours, best)
+        noisy = _mix(colours, noisy)
         mixed = kernels.bayes.step_change(
-            images, tile.has_invalid, grid, patches, correlation, self.guard
+            kernels.bayes.Images(compared, noisy, learnt_from, variance),
+            tile.has_invalid,
+            groups,
+            _correlations(tile, colours, groups.side) * self.strength**2,
+            self.guard,
         )
         return _mix(colours.T, mixed)
+
+
+def _change_in(box: Box, other: Filter, tile: Tile, noisy: Region) -> Floats:
+    """Another filter's change to a box of the tile."""
+    z, y, x = box.start.tolist()
+    values = np.ascontiguousarray(noisy[box.grown(other.halo)])
+    return other.change(replace(tile, values=values, halo=other.halo, origin=(z, y, x)))
+
+
+def _correlations(tile: Tile, colours: NDArray[np.float64], side: Triple) -> NDArray[np.float64]:
+    """The covariance of a patch of unit noise, for each mixture of the samples."""
+    shared, others = np.mean([noise.shared for noise in tile.noise]), len(colours) - 1
+    shares = [1 + shared * others] + [max(1 - shared, 0.01)] * others
+    covariances = [noise.covariance(side) for noise in tile.noise]
+    return np.einsum("c,cs,sij->cij", shares, colours**2, covariances)
 
 
 def _mix(matrix: NDArray[np.float64], samples: Floats) -> Floats:
@@ -117,9 +142,3 @@ def _mix(matrix: NDArray[np.float64], samples: Floats) -> Floats:
         for factor, sample in zip(factors, samples, strict=True):
             out += factor * sample
     return mixed
-
-
-def _slices(pixels: Sequence[range], start: Sequence[int]) -> tuple[slice, ...]:
-    """The index of these pixels of the image in an array of samples that begins at `start`."""
-    inner = (slice(p.start - s, p.stop - s) for p, s in zip(pixels, start, strict=True))
-    return slice(None), *inner

@@ -1,7 +1,7 @@
 """The steps of `Bayes`: their sizes, and where their patches lie in the image."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -10,10 +10,11 @@ import numpy as np
 from nlm_stream import kernels
 from nlm_stream.blocks import Triple
 from nlm_stream.errors import InputError
+from nlm_stream.methods.auto_grid import Box
 from nlm_stream.methods.base import Channel, Method
 
 if TYPE_CHECKING:
-    from nlm_stream.kernels.bayes import Grid
+    from nlm_stream.kernels.bayes import Groups
 
 # A group's time grows with the cube of its patch, and each reference ranks its whole window.
 _MOST_PIXELS = 512
@@ -74,54 +75,59 @@ class Step:
         """A pixel and another that affects it can lie at opposite ends of one window."""
         return _triple(2 * r + side - 1 for r, side in zip(self.radius, self.side, strict=True))
 
-    def grid_for(self, needed: Sequence[range], image_shape: Triple) -> "Grid":
-        """The references, in the image's coordinates, whose groups can reach the needed pixels.
+    def groups_for(self, needed: Box, image_shape: Triple) -> "tuple[Groups, Box]":
+        """The groups that can change the needed pixels, and the box in which they lie.
 
         No patch leaves the image, since a mirrored patch repeats its original's noise. The last
         reference ends at the edge, and windows move inward there to keep their size.
         """
         side = _triple(map(min, self.side, image_shape))
-        window, references, corners = [], [], []
-        for axis, pixels in enumerate(needed):
-            last, spacing = image_shape[axis] - side[axis], self.grid[axis]
-            width, reach = min(2 * self.radius[axis], last) + 1, self.halo[axis]
-            first = max(pixels.start - reach, 0) // spacing * spacing
-            places = np.arange(first, min(pixels.stop + reach, last), spacing)
-            places = np.append(places, last)
-            starts = np.clip(places - self.radius[axis], 0, last + 1 - width)
-            near = (starts < pixels.stop) & (starts + width - 1 + side[axis] > pixels.start)
-            window.append(width)
-            references.append(places[near])
-            corners.append(starts[near])
-        return kernels.bayes.Grid(side, _triple(window), references, corners)
+        window, references, corners, bounds = [], [], [], []
+        for axis, (start, stop) in enumerate(zip(needed.start, needed.stop, strict=True)):
+            last, spacing, reach = image_shape[axis] - side[axis], self.grid[axis], self.halo[axis]
+            window.append(min(2 * self.radius[axis], last) + 1)
+            first = max(start - reach, 0) // spacing * spacing
+            places = np.append(np.arange(first, min(stop + reach, last), spacing), last)
+            lows = np.clip(places - self.radius[axis], 0, last + 1 - window[axis])
+            highs = lows + window[axis] - 1 + side[axis]
+            near = (lows < stop) & (highs > start)
+            bounds.append((lows[near][0], highs[near][-1]))
+            references.append(places[near] - lows[near][0])
+            corners.append(lows[near] - lows[near][0])
+        groups = kernels.bayes.Groups(self.patches, side, _triple(window), references, corners)
+        return groups, Box(*np.transpose(bounds))
 
 
-def choose_steps(method: Method, channel: Channel) -> tuple[Step, ...]:
-    """The default steps, with whatever `method` fixes.
+def choose_step(index: int, method: Method, channel: Channel) -> Step:
+    """The first (0) or second (1) step's defaults, with whatever `method` fixes.
 
     Where coarse voxels or a thin axis cut a default patch or window short, it grows along the
     other axes, up to its size in 2D, so as to keep about as many pixels.
     """
+    default, widest = _DEFAULTS[channel.ndim][index], _DEFAULTS[2][index]
     extents = _triple((1, *(n for n in channel.geometry.extents if n > 1))[-3:])
-    steps: list[Step] = []
-    for default, widest in zip(_DEFAULTS[channel.ndim], _DEFAULTS[2], strict=True):
-        if method.patch_radius is None:
-            side = _default_side(channel, extents, default.side**channel.ndim, widest.side)
-        else:
-            side = _triple(2 * r + 1 for r in channel.radius(method.patch_radius, 0, 0))
-        patches = default.patches
-        if not steps:
-            patches = max(patches, math.ceil(_PATCHES_PER_PIXEL * math.prod(side)))
-        if method.search_radius is None:
-            usual = (2 * default.radius + 1) ** channel.ndim
-            places = _triple(max(n - s, 0) + 1 for n, s in zip(extents, side, strict=True))
-            candidates = max(usual, _CANDIDATES_PER_PATCH * patches)
-            radius = _default_radius(channel, places, candidates, widest.radius)
-        else:
-            radius = channel.radius(method.search_radius, 0, 0)
-        grid = _triple(min(s, max(default.grid, (s + 1) // 2)) for s in side)
-        steps.append(Step(side, patches, grid, radius))
-    return tuple(steps)
+    if method.patch_radius is None:
+        side = _default_side(channel, extents, default.side**channel.ndim, widest.side)
+    else:
+        side = _triple(2 * r + 1 for r in channel.radius(method.patch_radius, 0, 0))
+
+    least = _PATCHES_PER_PIXEL * math.prod(side) if index == 0 else 0
+    patches = round(max(default.patches, least) * _redundancy(channel))
+    if method.search_radius is None:
+        usual = (2 * default.radius + 1) ** channel.ndim
+        places = _triple(max(n - s, 0) + 1 for n, s in zip(extents, side, strict=True))
+        candidates = max(usual, _CANDIDATES_PER_PATCH * patches)
+        radius = _default_radius(channel, places, candidates, widest.radius)
+    else:
+        radius = channel.radius(method.search_radius, 0, 0)
+    grid = _triple(min(s, max(default.grid, (s + 1) // 2)) for s in side)
+    return Step(side, patches, grid, radius)
+
+
+def _redundancy(channel: Channel) -> float:
+    """How many more patches a group needs because neighbours repeat each other's noise."""
+    area = np.mean([noise.spectrum[0] for noise in channel.noise if noise.sigma])
+    return min(max(math.sqrt(area), 1), 2)
 
 
 def _default_side(channel: Channel, extents: Triple, pixels: int, widest: int) -> Triple:
