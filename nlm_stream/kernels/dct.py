@@ -21,7 +21,7 @@ def dct(pixels: Sequence[Vector]) -> list[Vector]:
 
 
 def inverse_dct(coefficients: Sequence[Vector]) -> list[Vector]:
-    """The transpose of `dct`, which undoes it once coefficients are multiplied by `scales` squared."""
+    """Undoes `dct`, once the coefficients are multiplied by `scales` squared."""
     side, half = len(coefficients), len(coefficients) // 2
     if side == 1 or side % 2:
         return [_dot([_cosine(k, i, side) for k in range(side)], coefficients) for i in range(side)]

@@ -14,7 +14,7 @@ Starts: TypeAlias = Sequence[NDArray[np.int64]]
 
 
 def block_means(values: Floats, starts: Starts, sides: tuple[int, ...]) -> Floats:
-    """The mean of each block of the (z, y, x) `values`, without its NaNs. NaN if it has no other."""
+    """The mean of each block of the (z, y, x) `values`, less its NaNs, or NaN if all are."""
     out = np.empty([len(each) for each in starts], np.float32)
     rows = np.empty((2, values.shape[2]), np.float32)
     _block_means(np.ascontiguousarray(values), tuple(starts), sides, out, *rows)

@@ -20,6 +20,10 @@ _GUIDE_NOISE = 0.25
 _CENTRE_WEIGHT = 0.1
 # The means and the Wiener filter err differently, so a mix beats either.
 _WIENER_SHARE = 0.75
+# Where they differ by over a sigma, it is the Wiener filter dimming a lone bright spot.
+_LARGEST_DETAIL = 1.0
+# Noise that is correlated over more pixels than this needs a wider search.
+_WIDE_CORRELATION = 12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,11 +53,12 @@ class AutoFilter(Filter):
 
     @classmethod
     def fit(cls, method: Auto, channel: Channel) -> Self:
-        # Correlated neighbours repeat each other's noise, so it takes more of them to average it.
-        correlated = _lowest_power(channel.noise) > 4
+        search = _default_search(channel)
+        if method.search_radius is not None:
+            search = channel.radius(method.search_radius, 0, 0)
         return cls(
             patch=channel.radius(method.patch_radius, 1, 1),
-            search=channel.radius(method.search_radius, 7 if correlated else 5, 3),
+            search=search,
             strength=method.strength or 1.0,
             ndim=2 if channel.ndim == 2 else 3,
         )
@@ -70,9 +75,16 @@ class AutoFilter(Filter):
 
         box = wiener.box.joined(coarse.box) if coarse else wiener.box
         means = Region(self._means_change(tile, noisy, box), box)
-        change = means[core] * (1 - _WIENER_SHARE)
+        change = means[core].copy()
         pilot = Region(np.add(means.values, noisy[box], out=means.values), box)
-        change += wiener.change(noisy, pilot, self.strength)[core] * _WIENER_SHARE
+        detail = wiener.change(noisy, pilot, self.strength)[core] - change
+        for noise, each, brightness in zip(tile.noise, detail, pilot[core], strict=True):
+            limit = _LARGEST_DETAIL * self.strength
+            if not noise.constant:
+                limit = limit * np.sqrt(noise.variance(brightness))
+            np.clip(each, -limit, limit, out=each)
+        detail *= _WIENER_SHARE
+        change += detail
         if coarse:
             change += coarse.change(pilot, self.strength)[core]
         return change
@@ -90,6 +102,19 @@ class AutoFilter(Filter):
             has_invalid=tile.has_invalid,
             noise_distance=2 * (_GUIDE_NOISE * sigma) ** 2,
         )
+
+
+def _default_search(channel: Channel) -> Triple:
+    """Far enough to find about a hundred pixels with noise of their own."""
+    extents = (1, *(extent for extent in channel.geometry.extents if extent > 1))[-3:]
+    wide = 7 if _lowest_power(channel.noise) > _WIDE_CORRELATION else 5
+    for in_3d in 3, 5:
+        # Past half a thin axis, the window would only find mirror images.
+        radii = zip(channel.radius(None, wide, in_3d), extents, strict=True)
+        z, y, x = (min(radius, extent // 2) for radius, extent in radii)
+        if (2 * z + 1) * (2 * y + 1) * (2 * x + 1) > 100:
+            break
+    return z, y, x
 
 
 def _lowest_power(noise: tuple[Noise, ...]) -> float:

@@ -34,6 +34,8 @@ class Region:
     box: Box
 
     def __getitem__(self, box: Box) -> Floats:
+        # Kernels do not check their bounds, so a halo that is too small must stop here.
+        assert (self.box.start <= box.start).all() and (box.stop <= self.box.stop).all()
         return self.values[:, *map(slice, box.start - self.box.start, box.stop - self.box.start)]
 
 

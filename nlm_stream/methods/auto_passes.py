@@ -18,10 +18,13 @@ _WIENER_SIDE_2D = 16
 # Thresholds, in sigmas of each coefficient.
 _GUIDE_THRESHOLD = 2.1
 _COARSE_THRESHOLD = 1.5
+# A lone bright pixel spreads thinly over all coefficients, so no threshold would spare it.
+_LARGEST_NOISE = 4
 # Patches differ most reliably where the noise is weak, so the guide is partly whitened.
 _WHITENING = 0.3
 
-_REACH_2D, _REACH_3D = (_SIDE - 1) + (_STEP * _SIDE + 1), 2 * (_SIDE - 1)
+_COARSE_SPAN = (_SIDE - 1) * _STEP + 2 * _STEP
+_REACH_2D, _REACH_3D = (_SIDE - 1) + (_COARSE_SPAN - 1), 2 * (_SIDE - 1)
 REACH: dict[int, Triple] = {2: (0, _REACH_2D, _REACH_2D), 3: (_REACH_3D, _REACH_3D, _REACH_3D)}
 """How far the guide and the widest later pass look together, by the number of axes."""
 
@@ -35,6 +38,8 @@ def guide(tile: Tile, noisy: Region, box: Box, strength: float) -> Floats:
     power = _power(tile, blocks.sides)
     emphasis = np.maximum(power.flat[0] / power, 1) ** _WHITENING
     rough = _shrink(tile, stable, None, blocks, power, (_GUIDE_THRESHOLD * strength) ** 2, emphasis)
+    limit = _LARGEST_NOISE * strength * float(emphasis.max())
+    np.clip(rough, -limit, limit, out=rough)
     rough += stable
     margins = zip(inside.start - box.start, box.stop - inside.stop, strict=True)
     return np.pad(Region(rough, blocks.box)[inside], [(0, 0), *margins], mode="reflect")
@@ -42,7 +47,7 @@ def guide(tile: Tile, noisy: Region, box: Box, strength: float) -> Floats:
 
 @dataclass(frozen=True)
 class Wiener:
-    """Filters the noisy values by the spectrum of a pilot, which brings back detail that it lost."""
+    """Filters the noisy values by a pilot's spectrum, which brings back detail that it lost."""
 
     tile: Tile
     blocks: Grid

@@ -11,15 +11,16 @@ from numpy.typing import NDArray
 from nlm_stream.blocks import Floats, Survey
 from nlm_stream.noise import spectra
 from nlm_stream.noise.cells import cell_statistic
-from nlm_stream.noise.line import Bins, Line, free_line, level_line, poisson_line, rician_line
+from nlm_stream.noise.line import Bins, Line, fit_line
 from nlm_stream.noise.model import FLOAT32_REACH, Noise, rician_noise
-from nlm_stream.noise.screen import noisy_cells
+from nlm_stream.noise.screen import screen
 from nlm_stream.noise.spectra import Doubles
 
 # Fewer cells than this tell the noise's level, and no more.
 _FEW_CELLS = 64
 # A spectrum that varies by less than this share, beyond its sampling error, counts as white.
 _WHITE = 0.2
+_WHITE_SPECTRUM = np.ones((1, 1, 1))
 # Texture, which colour samples have in common, can feign this much correlation between them.
 _LEAST_SHARED = 0.15
 
@@ -45,20 +46,28 @@ def _of_channel(kind: str, cells: NDArray[Any]) -> tuple[Noise, ...]:
 
 def _of_sample(kind: str, cells: NDArray[Any]) -> Noise:
     """The noise in (cells, z, y, x) values as they were stored."""
-    cells = noisy_cells(cells)
-    if not len(cells):
+    noisy, clipped = screen(cells)
+    if not noisy.any():
         return Noise(0.0)
-    pixels, centre, unit = _standardised(cells)
-    means = pixels.mean(axis=0, dtype=np.float64)
-    pixels -= means.astype(np.float32)
+    whole = noisy & ~clipped
+    if whole.sum() >= max(noisy.sum() / 20, _FEW_CELLS) or 2 * whole.sum() > noisy.sum():
+        noise = _of_cells(kind, cells[whole])
+        # Where noise grows with the light, the dark cells that touch zero belong on its line.
+        if noise.slope <= 0 or whole.sum() > 0.9 * noisy.sum():
+            return noise
+        noisy &= ~clipped | (cells.max(axis=(1, 2, 3)) < cells.max())
+    return _of_cells(kind, cells[noisy])
+
+
+def _of_cells(kind: str, cells: NDArray[Any]) -> Noise:
+    pixels, means, centre, unit = _standardised(cells)
     line, spectrum = _line_and_spectrum(kind, means, pixels, cells.shape[1:], -centre / unit)
 
     typical = float(np.median(line(means)))
     sigma = unit * math.sqrt(typical)
     rounding = float(np.finfo(cells.dtype).eps) * abs(centre) / 2 if cells.dtype.kind == "f" else 0
     # A smooth function leaves a trace in every coefficient, and so does its rounding.
-    smooth = spectrum.size > 1 and np.ptp(means) > FLOAT32_REACH * math.sqrt(typical)
-    if smooth or not rounding < sigma < math.inf:
+    if not max(rounding, unit / 1000) < sigma < math.inf:
         return Noise(0.0)
     offset = centre if abs(centre) > sigma * FLOAT32_REACH / 64 else 0.0
     noise = rician_noise(sigma) if kind == "rician" else Noise(sigma, offset)
@@ -70,8 +79,11 @@ def _of_sample(kind: str, cells: NDArray[Any]) -> Noise:
     return replace(noise, cell=(z, y, x), spectrum=tuple(spectrum.ravel().tolist()))
 
 
-def _standardised(cells: NDArray[Any]) -> tuple[Floats, float, float]:
-    """(pixels, cells) that float32 can square, with the centre and the unit that they are in."""
+def _standardised(cells: NDArray[Any]) -> tuple[Floats, Doubles, float, float]:
+    """(pixels, cells) less their means, the means, and the centre and the unit that both are in.
+
+    The unit is the range of a flat cell, so float32 can square the pixels at any scale.
+    """
     pixels = np.array(cells.reshape(len(cells), -1).T, np.float64, order="C")
     with np.errstate(over="ignore"):
         centre = float(np.quantile(pixels[0], 0.5, method="lower"))
@@ -79,7 +91,9 @@ def _standardised(cells: NDArray[Any]) -> tuple[Floats, float, float]:
         unit = float(np.quantile(ranges[ranges > 0], 0.1, method="lower"))
         pixels -= centre
         pixels /= unit
-    return np.clip(pixels, -1e10, 1e10, out=pixels).astype(np.float32), centre, unit
+    means = np.clip(pixels, -1e14, 1e14, out=pixels).mean(axis=0)
+    pixels -= means
+    return np.clip(pixels.astype(np.float32), -1e4, 1e4), means, centre, unit
 
 
 def _line_and_spectrum(
@@ -87,40 +101,50 @@ def _line_and_spectrum(
 ) -> tuple[Line, Doubles]:
     """The variance by brightness, where `zero` is no light, and a spectrum with a mean of 1."""
     energy = spectra.energies(pixels, shape)
-    quiet, telling, low = roles = _roles(energy, shape)
-    variances, structure = np.einsum("rk,kn->rn", roles[:2], energy)
-    bins = Bins.of(means, variances, structure, pixels)
-    if kind == "poisson":
-        line = poisson_line(bins, zero)
-    else:
-        line = level_line(bins) if kind == "gaussian" else free_line(bins)
+    low = spectra.frequencies(shape).ravel() <= 0.5
 
-    energy /= line(means).astype(np.float32)
-    spectrum = spectra.measure(energy, telling + low, shape)
+    def binned(quiet: NDArray[np.bool_], usual: Floats | float) -> Bins:
+        weights = _averaging(quiet, usual), _averaging(~quiet, usual)
+        variances, structure = np.einsum("rk,kn->rn", weights, energy)
+        return Bins.of(means, variances, structure, pixels)
+
+    if len(means) < _FEW_CELLS:
+        quiet = ~low | spectra.highest(shape).ravel()
+        return fit_line(kind, binned(quiet, 1.0), zero), _WHITE_SPECTRUM
+
+    quiet, usual = _quiet_coefficients(energy)
+    bins = binned(quiet, usual)
+    levels = fit_line("auto" if kind == "rician" else kind, bins, zero)(means).astype(np.float32)
+    telling = _averaging(~quiet, usual) + _averaging(low, usual)
+    spectrum = spectra.measure(energy / levels, telling, shape)
+    if spectra.is_texture(spectrum, len(energy) * means.var() / levels.mean()):
+        quiet = spectra.highest(shape).ravel()
+        bins = binned(quiet, np.where(quiet, 1, usual / usual[quiet].mean()))
+        return fit_line(kind, bins, zero), _WHITE_SPECTRUM
+
+    spectrum = spectra.without_leak(spectrum)
     sampling_error = 2 / max(len(means) / 25, 16)
-    if len(means) < _FEW_CELLS or np.var(spectrum / spectrum.mean()) < _WHITE**2 + sampling_error:
-        spectrum = np.full((1, 1, 1), spectrum.ravel()[quiet > 0].mean())
-    level = float(spectrum.mean())
-    if kind == "rician":
-        return rician_line(replace(bins, variance=bins.variance * level), zero), spectrum / level
-    return Line(level * line.intercept, level * line.slope, level * line.floor), spectrum / level
+    if np.var(spectrum / spectrum.mean()) < _WHITE**2 + sampling_error:
+        spectrum = _WHITE_SPECTRUM * spectrum.ravel()[quiet].mean()
+    bins = replace(bins, variance=bins.variance * spectrum.mean())
+    return fit_line(kind, bins, zero), spectrum / spectrum.mean()
 
 
-def _roles(energy: Floats, shape: tuple[int, ...]) -> Floats:
-    """Three means over coefficients: those that measure noise, that tell of signal, and low ones.
+def _quiet_coefficients(energy: Floats) -> tuple[NDArray[np.bool_], Floats]:
+    """Which coefficients measure the noise, and the median energy of each. The rest tell of signal.
 
     Noise is about the same in every cell and signal is not, so signal shows where the mean is far
     above the median. It also shows wherever correlated noise is weak.
     """
-    frequency = spectra.frequencies(shape).ravel()
-    if energy.shape[1] < _FEW_CELLS:
-        usual, signal = np.ones_like(frequency), -frequency
-    else:
-        some = np.sort(energy[:, :1024], axis=1)
-        usual = some[:, some.shape[1] // 2]
-        signal = energy.mean(axis=1) / usual
+    some = np.sort(energy[:, :1024], axis=1)
+    usual = some[:, some.shape[1] // 2]
     strong = 1 + np.flatnonzero(usual[1:] > 0.1 * usual[1:].mean())
-    quiet = np.zeros(len(usual), bool)
-    quiet[strong[np.argsort(signal[strong])[: math.ceil(len(strong) * 2 / 3)]]] = True
-    roles = np.stack([quiet, ~quiet, frequency <= 0.5]) & (frequency > 0)
-    return (roles / usual / np.maximum(roles.sum(axis=1, keepdims=True), 1)).astype(np.float32)
+    by_signal = strong[np.argsort((energy.mean(axis=1) / usual)[strong])]
+    return np.isin(np.arange(len(usual)), by_signal[: math.ceil(len(strong) * 2 / 3)]), usual
+
+
+def _averaging(chosen: NDArray[np.bool_], usual: Floats | float) -> Floats:
+    """Weights for the mean of the chosen energies over their usual ones, without the cell's mean."""
+    weights = chosen.astype(np.float32)
+    weights[0] = 0
+    return weights / usual / max(weights.sum(), 1)

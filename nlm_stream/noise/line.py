@@ -57,32 +57,42 @@ class Bins:
             rows.append((*measures, kurtosis, np.sqrt(len(group))))
         brightness, variance, texture, kurtosis, weight = np.array(rows).T
         # Edges add more to one measure than to the other, and beads leave a few pixels far out.
-        excess = np.maximum(texture / variance, kurtosis / np.median(kurtosis) / 1.5)
+        edges = texture / variance / max(np.median(texture / variance), 1)
+        excess = np.maximum(edges, kurtosis / np.median(kurtosis) / 1.5)
         return cls(brightness, variance, weight / weight.sum(), np.maximum(excess, 1) ** -2)
 
 
-def level_line(bins: Bins) -> Line:
+def fit_line(kind: str, bins: Bins, zero: float) -> Line:
+    """The line for a kind of noise, where `zero` is the brightness of no signal."""
+    if kind == "poisson":
+        return _poisson_line(bins, zero)
+    if kind == "rician":
+        return _rician_line(bins, zero)
+    return _level_line(bins) if kind == "gaussian" else _free_line(bins)
+
+
+def _level_line(bins: Bins) -> Line:
     """The best constant variance."""
     return _best(bins, bins.variance, np.zeros_like(bins.variance))[1]
 
 
-def free_line(bins: Bins) -> Line:
+def _free_line(bins: Bins) -> Line:
     """A line with a slope if the bins call for one."""
     level = _best(bins, bins.variance, np.zeros_like(bins.variance))
     return _simplest(level, _best(bins, *_through_pairs(bins)))
 
 
-def poisson_line(bins: Bins, zero: float) -> Line:
+def _poisson_line(bins: Bins, zero: float) -> Line:
     """A rising line, which starts at the brightness `zero` unless the bins show a pedestal."""
     lit = bins.brightness > zero
     gains = bins.variance[lit] / (bins.brightness[lit] - zero)
     intercepts, slopes = _through_pairs(bins)
     simple = _best(bins, -gains * zero, gains)
     free = _best(bins, intercepts[slopes > 0], slopes[slopes > 0])
-    return _simplest(simple, free) if lit.all() else free_line(bins)
+    return _simplest(simple, free) if lit.all() else _free_line(bins)
 
 
-def rician_line(bins: Bins, zero: float) -> Line:
+def _rician_line(bins: Bins, zero: float) -> Line:
     """The variance in each part of the complex image whose magnitudes the bins hold."""
     # The mean and the variance of a magnitude under unit noise, by quadrature.
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
@@ -97,7 +107,7 @@ def rician_line(bins: Bins, zero: float) -> Line:
     found = np.where(
         seen > ratios[0], bins.variance / np.interp(seen, ratios, variance), background
     )
-    return level_line(replace(bins, variance=found))
+    return _level_line(replace(bins, variance=found))
 
 
 def _through_pairs(bins: Bins) -> tuple[Doubles, Doubles]:

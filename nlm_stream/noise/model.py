@@ -96,8 +96,8 @@ class Noise:
         if 4 * np.count_nonzero(far & (steps > 0) & (steps < 10 * self.sigma)) > far.size:
             raise InputError(
                 f"Noise of {self.sigma:.4g} is too small beside this image's values for float32, "
-                "in which the work is done, to resolve it. Subtract the image's offset first, or "
-                "leave sigma out so that the first pass finds the offset."
+                "in which the work is done, to resolve it. Subtract the image's offset first. "
+                "Without sigma, the first pass does so if one offset serves the whole image."
             )
 
     def stabilise(self, values: Floats) -> Floats:

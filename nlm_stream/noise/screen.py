@@ -10,18 +10,18 @@ from numpy.typing import NDArray
 _SMALLEST_CELL = 16
 
 
-def noisy_cells(cells: NDArray[Any]) -> NDArray[Any]:
-    """Those of the (cells, z, y, x) that show noise: none, if hardly any is free of flat areas."""
+def screen(cells: NDArray[Any]) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Which of the (cells, z, y, x) show noise, and which have it cut off at one end.
+
+    None shows noise if hardly any is free of flat areas, as in a drawing.
+    """
     size = math.prod(cells.shape[1:])
     ordered = np.sort(cells.reshape(-1, size), axis=1)
     varies = ordered[:, 0] != ordered[:, -1]
-    if size < _SMALLEST_CELL:
-        return cells[varies]
-    noisy = varies & ~_flat(cells, ordered)
-    if 10 * noisy.sum() <= varies.sum():
-        return cells[:0]
-    whole = noisy & ~_clipped(ordered)
-    return cells[whole if 6 * whole.sum() > noisy.sum() else noisy]
+    if size < _SMALLEST_CELL or not varies.any():
+        return varies, np.zeros_like(varies)
+    noisy = ~_flat(cells, ordered)
+    return noisy & (10 * noisy.sum() > varies.sum()), _clipped(ordered)
 
 
 def _flat(cells: NDArray[Any], ordered: NDArray[Any]) -> NDArray[np.bool_]:
@@ -46,8 +46,11 @@ def _cohesion(marks: NDArray[np.bool_]) -> NDArray[np.float64]:
 
 
 def _clipped(ordered: NDArray[Any]) -> NDArray[np.bool_]:
-    """Pixels pile up at an extreme, although there are many levels to take."""
-    size = ordered.shape[1]
-    run = max(size // 16, 2)
-    piled = (ordered[:, 0] == ordered[:, run]) | (ordered[:, -1] == ordered[:, -1 - run])
-    return piled & (np.count_nonzero(ordered[:, 1:] != ordered[:, :-1], axis=1) > size // 4)
+    """Pixels pile up at the highest value of all, or at a lowest one above which they spread out."""
+    run = max(ordered.shape[1] // 16, 2)
+    clipped = ordered[:, -1 - run] == ordered[:, -1].max()
+    piled = np.flatnonzero(ordered[:, 0] == ordered[:, run])
+    rows = ordered[piled]
+    levels = np.count_nonzero(rows[:, 1:] != rows[:, :-1], axis=1)
+    clipped[piled] |= (levels >= 4) & (3 * levels > np.count_nonzero(rows != rows[:, :1], axis=1))
+    return clipped

@@ -13,6 +13,13 @@ from nlm_stream.blocks import Floats
 
 Doubles = NDArray[np.float64]
 
+# Noise is taken to be correlated no further than by a Gaussian blur of this many pixels.
+_WIDEST_BLUR = 2.6
+# A spectrum that falls by less than this from its second frequency to its third has levelled off.
+_STEEP = 2.5
+# Unless its third is only the overtone of a slope, which has under 1/80 of the first's energy.
+_SLOPED = 50
+
 
 def dct_basis(shape: tuple[int, ...]) -> Doubles:
     """The orthonormal DCT of a flattened block, with one row for each coefficient."""
@@ -75,17 +82,51 @@ def measure(energy: Floats, telling: Floats, shape: tuple[int, ...]) -> Doubles:
     for k in np.flatnonzero(telling):
         flattest = np.argpartition(total - telling[k] * energy[k], count - 1)[:count]
         spectrum[k] = energy[k, flattest].mean(dtype=np.float64)
-    return _without_leak(np.maximum(spectrum, 1e-6 * spectrum.mean()).reshape(shape))
+    return np.maximum(spectrum, 1e-6 * spectrum.mean()).reshape(shape)
 
 
-def _without_leak(spectrum: Doubles) -> Doubles:
+def is_texture(spectrum: Doubles, mean_power: float) -> bool:
+    """Whether a measured spectrum is that of a smooth image with no flat place, and not of noise.
+
+    `mean_power` is what the spread of the cells' means puts in the first coefficient.
+    """
+    profiles = [each for each in _profiles(spectrum) if len(each) >= 4]
+    if not profiles or any(p[2] < _STEEP * p[3] and p[1] < _SLOPED * p[3] for p in profiles):
+        return False
+    if all(each[1] / each[2] > _widest_fall(len(each)) for each in profiles):
+        return True
+    # Narrower, it could be either. But an image that holds only it and white noise is a texture.
+    top = spectrum[highest(spectrum.shape)]
+    has_floor = top[0] < 3 * top.mean() and top.mean() > 1e-3 * spectrum.ravel()[1:].mean()
+    return has_floor and all(mean_power / each[1] < 2 * each[1] / each[2] for each in profiles)
+
+
+def highest(shape: tuple[int, ...]) -> NDArray[np.bool_]:
+    """The coefficients that are high along every axis, into which smooth signal does not leak."""
+    return np.all([k >= side // 2 for k, side in zip(np.indices(shape), shape, strict=True)], 0)
+
+
+def _widest_fall(side: int) -> float:
+    """The first frequency's variance over the second's, for the widest blur that counts as noise."""
+    lags = np.subtract.outer(np.arange(side), np.arange(side))
+    basis = _dct_matrix(side)
+    power = np.einsum("ki,ij,kj->k", basis, np.exp(-((lags / _WIDEST_BLUR) ** 2) / 4), basis)
+    return float(power[1] / power[2])
+
+
+def _profiles(spectrum: Doubles) -> list[Doubles]:
+    """Views of the spectrum along each axis."""
+    return [np.moveaxis(spectrum, axis, 0)[:, 0, 0] for axis in range(3)]
+
+
+def without_leak(spectrum: Doubles) -> Doubles:
     """Cap the lowest frequencies, where even flat cells hold some signal.
 
     Signal keeps rising towards them, and noise levels off: so it can rise no faster than the
     power law through the next frequency and one three times as high.
     """
-    shape = np.array(spectrum.shape)
-    profiles = [np.moveaxis(spectrum, axis, 0)[:, 0, 0] for axis in range(3)]
+    spectrum, shape = spectrum.copy(), np.array(spectrum.shape)
+    profiles = _profiles(spectrum)
     for profile in profiles:
         for k in range((len(profile) - 1) // 3, 0, -1):
             exponent = np.log((k + 1) / k) / np.log(3 * k / (k + 1))
