@@ -11,12 +11,12 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from nlm_stream.axes import complete_axes
+from nlm_stream.axes import UNKNOWN, complete_axes
 from nlm_stream.engine import inspection
 from nlm_stream.engine.arrays import as_dask, is_instance
 from nlm_stream.engine.forecast import forecast_seconds
 from nlm_stream.engine.in_memory import denoise_in_memory
-from nlm_stream.engine.inputs import as_raster, check_dtype, with_axes
+from nlm_stream.engine.inputs import as_raster, check_dtype, in_order_of, with_axes
 from nlm_stream.engine.order import Order
 from nlm_stream.engine.progress import Progress, as_progress, silent
 from nlm_stream.engine.request import Request
@@ -168,7 +168,7 @@ def denoise(
     dtype = check_dtype(dtype, request.scene.dtype)
     if request.in_memory and not isinstance(image, Image):
         threads = request.threads()
-        result = denoise_in_memory(request.scene, request.fit(threads), dtype, threads)
+        result: Any = denoise_in_memory(request.scene, request.fit(threads), dtype, threads)
     else:
         from nlm_stream.engine.lazy import denoise_lazily
 
@@ -379,7 +379,9 @@ class Preview:
 
     def fit(self, method: str | Method | Model) -> Model:
         request = _request(self._source, {**self._options, "method": method})
-        return _fit(request, self._options.get("client"), silent)
+        return _fit(
+            request, self._options.get("client"), as_progress(self._options.get("progress"))
+        )
 
     def denoise(self, region: Region, model: Model) -> NDArray[Any]:
         request = self._request_with(model)
@@ -413,8 +415,13 @@ def _request(source: Source, given: Mapping[str, Any]) -> Request:
     """The options that all entry points share, from the arguments of one of them."""
     method = given["method"]
     method = fitted_of(method) if isinstance(method, Model) else as_method(method)
-    raster = with_axes(_raster_of(source, given.get("series")), given.get("axes"))
-    extras = {k: _raster_of(given[k]) for k in ("mask", "flat", "dark") if given.get(k) is not None}
+    stored = _raster_of(source, given.get("series"))
+    raster = with_axes(stored, given.get("axes"))
+    extras = {
+        name: in_order_of((raster if UNKNOWN in stored.axes else stored).axes, _raster_of(extra))
+        for name in ("mask", "flat", "dark")
+        if (extra := given.get(name)) is not None
+    }
     shared = ("sigma", "noise", "slicewise", "nodata", "sample", "workers")
     return Request(raster, extras, method, **{k: given[k] for k in shared if k in given})
 

@@ -119,6 +119,32 @@ def _carry_over(per_axis: Sequence[Any], old: Shape, new: Shape, filler: Any) ->
     return tuple(next(kept) if length > 1 else filler for length in new)
 
 
+def transpose(array: Array, order: Shape) -> Array:
+    return _Transposed(array, order) if is_stored(array) else array.transpose(order)
+
+
+@dataclass(frozen=True)
+class _Transposed:
+    pixels: Pixels
+    order: Shape
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(self.pixels.shape[axis] for axis in self.order)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.pixels.dtype
+
+    @property
+    def chunks(self) -> Shape:
+        return tuple(self.pixels.chunks[axis] for axis in self.order)
+
+    def __getitem__(self, region: Region) -> NDArray[Any]:
+        stored = tuple(region[axis] for axis in np.argsort(self.order))
+        return self.pixels[stored].transpose(self.order)
+
+
 def average(stack: Array, axes: tuple[int, ...]) -> Array:
     """The mean along `axes`, which keep a length of 1. It is lazy if `stack` is."""
     if all(stack.shape[axis] == 1 for axis in axes):

@@ -12,10 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.engine import grids
+from nlm_stream.errors import InputError
 from nlm_stream.formats.raster import Pixels, Region, Shape
 from nlm_stream.formats.regions import extent, pieces, relative
 
-DEFAULT_BUDGET = 2**27
+# A cache holds a chunk's neighbours, by the number of spatial axes. It is kept small, so that
+# even a modest image fills it and a larger one takes no more memory.
+_CELLS_KEPT = {2: 16, 3: 32}
+SMALLEST_BUDGET = 2**25
+LARGEST_BUDGET = 2**27
 # A read costs zarr about half a millisecond whatever its size, so small chunks are read in groups.
 _SMALLEST_CELL = 2**18
 
@@ -81,7 +86,7 @@ class ChunkCache:
     def _decoded(self, pixels: Pixels, box: Region) -> NDArray[Any]:
         key, size = _key(box), _bytes(box, pixels)
         if size > self.budget:
-            return pixels[box]
+            return _decode(pixels, box)
         with self._lock:
             one_thread = self._decoding.setdefault(key, threading.Lock())
         with one_thread:
@@ -90,7 +95,7 @@ class ChunkCache:
                     self._kept.move_to_end(key)
                     return self._kept[key]
                 self._make_room(size)
-            decoded = pixels[box]
+            decoded = _decode(pixels, box)
             if getattr(decoded.base, "nbytes", 0) > size:
                 decoded = decoded.copy()
             with self._lock:
@@ -102,6 +107,21 @@ class ChunkCache:
     def _make_room(self, size: int) -> None:
         while self._kept and self._held + size > self.budget:
             self._held -= self._kept.popitem(last=False)[1].nbytes
+
+
+def _decode(pixels: Pixels, box: Region) -> NDArray[Any]:
+    try:
+        return pixels[box]
+    except InputError:
+        # Find the chunk at fault, since the box may hold many.
+        for index, part in pieces(box, pixels.chunks):
+            try:
+                pixels[part]
+            except InputError as error:
+                if grids.count(pixels.shape, pixels.chunks) == 1:
+                    raise
+                raise InputError(f"{error} It is chunk {index}.") from error
+        raise
 
 
 def _key(box: Region) -> Shape:
@@ -121,8 +141,9 @@ def _shared_cache(cell: Shape, token: str, budget: int, cropped: int) -> ChunkCa
     return cache
 
 
-def cache_for(pixels: Pixels, space: Sequence[int]) -> ChunkCache:
-    """A cache with room for one cell at least, and no more than the whole array."""
-    cell, item = cell_of(pixels, space), pixels.dtype.itemsize
-    budget = max(DEFAULT_BUDGET, math.prod(cell) * item)
-    return ChunkCache(cell, min(budget, math.prod(pixels.shape) * item))
+def usual_budget(pixels: Pixels, space: Sequence[int]) -> int:
+    """Room for one cell at least, and for no more than the whole array."""
+    item = pixels.dtype.itemsize
+    cell = math.prod(cell_of(pixels, space)) * item
+    budget = min(max(_CELLS_KEPT[len(space)] * cell, SMALLEST_BUDGET), LARGEST_BUDGET)
+    return min(max(budget, cell), math.prod(pixels.shape) * item)

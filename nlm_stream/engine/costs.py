@@ -101,17 +101,17 @@ class Plan:
         if "image" not in scene.caches:
             return 0, len(shape)
         item = scene.arrays["image"].dtype.itemsize
+        if math.prod(shape) * item <= self.cache_limit:
+            return math.prod(shape) * item, 0
         counts = grids.counts(shape, self.tile)
-        for axis, length in enumerate(shape):
-            rows = 1 + math.ceil(self.threads / math.prod(counts[axis + 1 :]) - 0.5)
-            span = rows * self.tile[axis] + 2 * -(-self.halo[axis] // cell[axis]) * cell[axis]
-            span = (
-                -(-span // cell[axis]) * cell[axis]
-                + bool(self.tile[axis] % cell[axis]) * cell[axis]
-            )
-            size = math.prod((*self._reach[:axis], min(span, length), *shape[axis + 1 :])) * item
-            nothing_shared = not self.halo[axis] and not self.tile[axis] % cell[axis]
-            if size <= self.cache_limit and not nothing_shared:
+        for axis, (length, side, halo) in enumerate(zip(shape, self.tile, self.halo, strict=True)):
+            aligned = not side % cell[axis]
+            # Several threads can be at work in more than one row.
+            rows = 1 + math.ceil((self.threads - 1) / math.prod(counts[axis + 1 :]))
+            cells = math.ceil(rows * side / cell[axis]) + 2 * math.ceil(halo / cell[axis])
+            span = min((cells + (not aligned)) * cell[axis], length)
+            size = math.prod((*self._reach[:axis], span, *shape[axis + 1 :])) * item
+            if size <= self.cache_limit and (halo or not aligned):
                 return size, axis
         return 0, len(shape)
 

@@ -17,8 +17,9 @@ from nlm_stream.engine.arrays import (
     is_instance,
     is_stored,
     reshape,
+    transpose,
 )
-from nlm_stream.engine.cache import cache_for
+from nlm_stream.engine.cache import LARGEST_BUDGET, ChunkCache, cell_of, usual_budget
 from nlm_stream.engine.scene import Scene
 from nlm_stream.engine.sizes import format_bytes, format_shape
 from nlm_stream.errors import InputError
@@ -107,6 +108,17 @@ def with_axes(raster: Raster, axes: object) -> Raster:
     )
 
 
+def in_order_of(axes: str, extra: Raster) -> Raster:
+    """A mask, flat or dark with its axes in the order of the image's, where both name them."""
+    shared = [letter for letter in extra.axes if letter in axes and letter in "czyxs"]
+    if shared == sorted(shared, key=axes.index):
+        return extra
+    named = complete_axes(extra.axes, extra.pixels.shape)
+    order = tuple(sorted(range(len(named)), key=lambda axis: axes.find(named[axis])))
+    moved = "".join(named[axis] for axis in order)
+    return replace(extra, pixels=transpose(extra.pixels, order), axes=moved)
+
+
 def make_scene(
     raster: Raster,
     extras: dict[str, Raster],
@@ -129,9 +141,17 @@ def make_scene(
     dtype = np.dtype(np.float32) if "flat" in extras else image.dtype.newbyteorder("=")
     nodata = raster.nodata if nodata is None else nodata
     chunked = {k: v for k, v in arrays.items() if is_stored(v) and math.prod(v.chunks) > 1}
-    caches = {name: cache_for(pixels, layout.space) for name, pixels in chunked.items()}
+    caches = {name: _cache_for(name, pixels, layout) for name, pixels in chunked.items()}
     spacing = _spacing(raster, layout)
     return Scene(layout, arrays, dtype, spacing, _check_nodata(nodata), raster.alpha, caches)
+
+
+def _cache_for(name: str, pixels: Array, layout: Layout) -> ChunkCache:
+    budget = usual_budget(pixels, layout.space)
+    if name != "image" and pixels.shape != layout.shape:
+        # Every frame needs it again, and an average is costly to repeat.
+        budget = max(budget, min(math.prod(pixels.shape) * pixels.dtype.itemsize, LARGEST_BUDGET))
+    return ChunkCache(cell_of(pixels, layout.space), budget)
 
 
 def _check_pixels(name: str, array: Array, kinds: str) -> None:

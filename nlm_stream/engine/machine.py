@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+_MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
 
 
@@ -38,19 +39,13 @@ def allowed_memory() -> Limit:
     return min(limits, key=lambda limit: limit.value)
 
 
-def memory_in_use() -> int:
-    import psutil
-
-    return int(psutil.Process().memory_info().rss)
-
-
 def _cgroup_values(controller: str, name: str) -> Iterator[str]:
     """A setting of this process's control group and of each group above it, where there are any.
 
     SLURM sets its limits on the job, some levels above the process. Version 2 has no controllers.
     """
     try:
-        entries = Path("/proc/self/cgroup").read_text().splitlines()
+        entries = _MEMBERSHIP.read_text().splitlines()
     except OSError:
         return
     for entry in entries:

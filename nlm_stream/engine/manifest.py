@@ -12,6 +12,7 @@ import numpy as np
 
 from nlm_stream.blocks import Block, Statistic
 from nlm_stream.engine.first_pass import varies
+from nlm_stream.methods.model_file import from_document
 from nlm_stream.version import VERSION
 
 
@@ -41,9 +42,11 @@ class Manifest:
 def decode(content: bytes) -> Manifest | None:
     """None for one that is damaged, or of another version."""
     try:
-        return msgspec.json.decode(content, type=Manifest)
-    except (msgspec.MsgspecError, RecursionError):
+        manifest = msgspec.json.decode(content, type=Manifest)
+        from_document(manifest.model)
+    except (msgspec.MsgspecError, ValueError, RecursionError):
         return None
+    return manifest
 
 
 def identity_of(**facts: Any) -> dict[str, Any]:

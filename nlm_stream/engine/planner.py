@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from nlm_stream.axes import Layout
 from nlm_stream.engine import grids
 from nlm_stream.engine.arrays import chunks_of
-from nlm_stream.engine.cache import DEFAULT_BUDGET
+from nlm_stream.engine.cache import usual_budget
 from nlm_stream.engine.costs import PROCESS_BYTES, Plan, Work, first_pass_memory
 from nlm_stream.engine.denoiser import block_pixels
 from nlm_stream.engine.scene import Scene
@@ -16,10 +16,11 @@ from nlm_stream.errors import InputError
 from nlm_stream.formats.raster import Shape
 
 MAX_TILES = 10**8
+_USUAL_TILE = 2**22
 _LARGEST_TILE = 2**24
 _SMALLEST_BLOCK = 2**15
 _SMALLEST_CHUNK = 2**16
-# A larger tile has to save this much time to be worth its memory.
+# A larger tile or cache has to cut the time to this share to be worth its memory.
 _WORTHWHILE = 0.98
 
 
@@ -47,7 +48,7 @@ def default_chunks(scene: Scene) -> Shape:
     stored = layout.triple(chunks_of(scene.arrays["image"]), 1)
     extents = layout.triple(layout.shape, 1)
     chunky = all(side >= min(32, n) for side, n in zip(stored, extents, strict=True))
-    if chunky and _SMALLEST_CHUNK <= math.prod(stored) <= _LARGEST_TILE // 4:
+    if chunky and _SMALLEST_CHUNK <= math.prod(stored) <= _USUAL_TILE:
         sides = stored
     elif len(layout.space) == 2:
         sides = (1, 1024, 1024) if math.prod(extents) >= 2**26 else (1, 512, 512)
@@ -89,7 +90,9 @@ def plan_tiles(work: Work, tile: Shape | None, budget: Budget) -> Plan:
         fitting = [plan for plan in starts if plan.memory <= budget.memory]
         if fitting:
             plans = fitting if tile else [_grown(plan, budget.memory) for plan in fitting]
-            return _within_limits(min(plans, key=lambda plan: plan.time))
+            fastest = min(plan.time for plan in plans)
+            good = (plan for plan in plans if _WORTHWHILE * plan.time <= fastest)
+            return _within_limits(min(good, key=lambda plan: (plan.cache[0], plan.time)))
     least = min(plan.memory for plan in starts)
     what = f"{threads} thread(s) with tiles of {format_shape(smallest)}"
     if work.output.finish_memory > (least - PROCESS_BYTES) / 2:
@@ -102,14 +105,15 @@ def _starting_points(work: Work, tile: Shape, threads: int) -> Iterator[Plan]:
     scene, layout = work.scene, work.scene.layout
     limits = [0]
     if cache := scene.caches.get("image"):
-        # Enough for a row of tiles, and so independent of the image's size.
-        halo = layout.per_axis(work.halo, 0)
-        reach = tuple(side + 2 * h for side, h in zip(tile, halo, strict=True))
-        touched = grids.clip(grids.round_up(reach, cache.cell), layout.shape)
-        row = 2 * math.prod(touched) * scene.arrays["image"].dtype.itemsize
-        usual = DEFAULT_BUDGET * max(threads // 8, 1)
-        large_cells = any(cell > 2 * side for cell, side in zip(cache.cell, tile, strict=True))
-        limits += [usual // 4, usual] + [row] * (large_cells and row > usual)
+        image = scene.arrays["image"]
+        usual = usual_budget(image, layout.space) * max(threads // 4, 1)
+        limits += [usual // 4, usual]
+        if any(cell > 2 * side for cell, side in zip(cache.cell, tile, strict=True)):
+            # Strips and slices serve many tiles, and are worth keeping until all have had them.
+            halo = layout.per_axis(work.halo, 0)
+            reach = tuple(side + 2 * h for side, h in zip(tile, halo, strict=True))
+            touched = grids.clip(grids.round_up(reach, cache.cell), layout.shape)
+            limits.append(3 * math.prod(touched) * image.dtype.itemsize)
     pixels = block_pixels(layout, work.halo)
     while pixels >= _SMALLEST_BLOCK:
         yield from (Plan(work, tile, pixels, threads, limit) for limit in limits)
@@ -118,7 +122,11 @@ def _starting_points(work: Work, tile: Shape, threads: int) -> Iterator[Plan]:
 
 def _grown(plan: Plan, memory: int) -> Plan:
     """Double the tile along the axis that gains most, for as long as that pays and fits."""
-    shape = plan.work.scene.layout.shape
+    work, shape = plan.work, plan.work.scene.layout.shape
+    # The size stops early, so that memory is the same for any image that is not small.
+    chunk = math.prod(chunks_of(work.scene.arrays["image"]))
+    largest = min(max(_USUAL_TILE, 8 * chunk, plan.block_pixels), _LARGEST_TILE)
+    largest = _LARGEST_TILE if work.remote else largest
     while True:
         tile = plan.tile
         doubled = [
@@ -126,7 +134,7 @@ def _grown(plan: Plan, memory: int) -> Plan:
             for axis, length in reversed(list(enumerate(shape)))
             if tile[axis] < length
         ]
-        allowed = [p for p in doubled if math.prod(p.tile) <= _LARGEST_TILE and p.memory <= memory]
+        allowed = [p for p in doubled if math.prod(p.tile) <= largest and p.memory <= memory]
         best = min(allowed, key=lambda each: each.time, default=plan)
         if best.time > _WORTHWHILE * plan.time:
             return plan

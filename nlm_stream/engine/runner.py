@@ -19,7 +19,7 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from nlm_stream.engine.arrays import is_dask
 from nlm_stream.engine.machine import Limit
 
-Key: TypeAlias = tuple[str, int]
+Key: TypeAlias = tuple[str, str]
 Collect: TypeAlias = Callable[[int, Any], None]
 """Gets the number of a call and its result, in the caller's thread."""
 
@@ -38,7 +38,7 @@ class Graph:
     def __init__(
         self,
         calls: Iterable[tuple[int, Call]],
-        names: Iterator[tuple[str, int]],
+        names: Iterator[tuple[str, str]],
         pack: Callable[[Any], Any] | None = None,
     ) -> None:
         self._names = names
@@ -78,9 +78,13 @@ def _references(keys: Any) -> Any:
     return List(*map(_references, keys)) if isinstance(keys, list) else TaskRef(keys)
 
 
-def task_names() -> Iterator[tuple[str, int]]:
-    """One token for a whole run, so that a scheduler sees its tasks as one group."""
-    return zip(repeat(uuid.uuid4().hex), count())
+def task_names() -> Iterator[tuple[str, str]]:
+    """A token and a serial number for each task.
+
+    One token lets a scheduler see a run as one group. Dask starts independent tasks in falling
+    order of their keys as text, and the chunk cache needs them in the order in which they came.
+    """
+    return zip(repeat(uuid.uuid4().hex), map(str, count(10**12 - 1, -1)))
 
 
 def batches(items: Iterable[Any], size: int) -> Iterator[list[Any]]:
