@@ -64,6 +64,11 @@ def parse_ome_document(text: str | bytes) -> OmeDocument:
     )
 
 
+def legal_xml(text: str) -> str:
+    """The text with a replacement for each character that XML forbids."""
+    return _NOT_XML.sub("\ufffd", text)
+
+
 def _image(image: Element) -> OmeImage:
     pixels = image.find("{*}Pixels")
     if pixels is None:
@@ -115,7 +120,7 @@ def write_ome_xml(
     annotations = SubElement(root, "StructuredAnnotations")
     comment = SubElement(annotations, "CommentAnnotation", ID="Annotation:0", Namespace=_NAMESPACE)
     SubElement(comment, "Value").text = record
-    text = _NOT_XML.sub("\ufffd", ElementTree.tostring(root, encoding="unicode"))
+    text = legal_xml(ElementTree.tostring(root, encoding="unicode"))
     declaration = '<?xml version="1.0" encoding="UTF-8"?>'
     return declaration + text.encode("ascii", "xmlcharrefreplace").decode()
 

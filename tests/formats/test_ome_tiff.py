@@ -133,7 +133,7 @@ def test_a_set_opens_through_any_file_and_names_a_bad_one(tmp_path, holder, thro
     raster = open_raster(tmp_path / through)
     np.testing.assert_array_equal(pixels_of(raster), VOLUME)
     assert (raster.axes, raster.scale[0], raster.units[0]) == ("zyx", 2.5, "micrometer")
-    assert {f"z{z}.ome.tif" for z in range(3)} <= {Path(file).name for file in raster.files}
+    assert [Path(file).name for file in raster.files[:3]] == [f"z{z}.ome.tif" for z in range(3)]
     last = tmp_path / "z2.ome.tif"
     for length in (-100, 50):
         last.write_bytes(last.read_bytes()[:length])
@@ -141,7 +141,8 @@ def test_a_set_opens_through_any_file_and_names_a_bad_one(tmp_path, holder, thro
             open_raster(tmp_path / through)
     last.unlink()
     with pytest.raises(InputError, match=r"z2\.ome\.tif is missing"):
-        open_raster(tmp_path / through)
+        open_raster(tmp_path / through.removeprefix("*.tif"))
+    assert "z2.ome.tif is missing" in open_raster(tmp_path / "*.tif").warnings[0]
 
 
 def test_a_glob_chooses_part_of_a_set(tmp_path):
@@ -153,7 +154,7 @@ def test_a_glob_chooses_part_of_a_set(tmp_path):
 
 @pytest.mark.parametrize(
     ("stated", "changed"),
-    [('SizeZ="3"', 'SizeZ="4"'), ('SizeX="30"', 'SizeX="31"'), ("<Image ", "<Image")],
+    [('SizeZ="3"', 'SizeZ="4"'), ("<Image ", "<Image")],
 )
 def test_pages_that_are_not_as_described_are_refused(tmp_path, stated, changed):
     path = tmp_path / "a.ome.tif"
@@ -161,3 +162,13 @@ def test_pages_that_are_not_as_described_are_refused(tmp_path, stated, changed):
     tifffile.tiffcomment(path, tifffile.tiffcomment(path).replace(stated, changed))
     with pytest.raises(InputError, match=r"a\.ome\.tif"):
         open_raster(path)
+
+
+def test_a_description_copied_from_another_size_is_set_aside_with_a_warning(tmp_path):
+    path = tmp_path / "a.ome.tif"
+    tifffile.imwrite(path, VOLUME, metadata={"axes": "ZYX", "PhysicalSizeX": 2})
+    tifffile.tiffcomment(path, tifffile.tiffcomment(path).replace('SizeX="30"', 'SizeX="60"'))
+    raster = open_raster(path)
+    np.testing.assert_array_equal(pixels_of(raster), VOLUME)
+    assert raster.scale == (None, None, None)
+    assert "does not fit" in raster.warnings[0]

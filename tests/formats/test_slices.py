@@ -44,7 +44,7 @@ def test_numeric_order_without_strays(folder, pattern):
 def test_gaps_and_images_with_other_names_are_reported(folder):
     for name in ("3.tif", "7.tif", "8.tif"):
         (folder / name).unlink()
-    fill(folder, ["preview.png"])
+    fill(folder, ["preview.png", "0 spare.tif"])
     stray, gap = open_raster(folder).warnings
     assert "preview.png" in stray
     assert "missing are 3, 7 to 8." in gap

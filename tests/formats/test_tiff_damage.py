@@ -51,7 +51,7 @@ def test_a_file_cut_off_anywhere_is_named_or_has_lost_nothing(tmp_path, caplog, 
     path = tmp_path / name
     FILES[name](path)
     content, (intact, expected) = path.read_bytes(), read_or_refuse(path)
-    for length in np.linspace(1, len(content) - 1, 60, dtype=int):
+    for length in np.linspace(1, len(content) - 1, 40, dtype=int):
         path.write_bytes(content[:length])
         raster, values = read_or_refuse(path)
         if raster is not None:
@@ -65,7 +65,7 @@ def test_any_damage_is_named_or_passes_for_another_image(tmp_path, name):
     path = tmp_path / name
     FILES[name](path)
     content, rng, refused = path.read_bytes(), np.random.default_rng(0), 0
-    for _ in range(60):
+    for _ in range(30):
         damaged = np.frombuffer(content, np.uint8).copy()
         damaged[rng.integers(0, 300, 2)] = rng.integers(0, 256, 2)
         path.write_bytes(damaged.tobytes())

@@ -220,3 +220,18 @@ def test_a_plane_saved_with_its_stacks_description_opens_with_a_warning(tmp_path
     raster = open_raster(tmp_path / "a.tif")
     assert raster.pixels.shape == (40, 50)
     assert "does not fit its pages" in raster.warnings[0]
+
+
+def test_pages_beyond_an_imagej_description_are_reported(tmp_path):
+    description = "ImageJ=1.54f\nimages=5\nslices=5\n"
+    tifffile.imwrite(tmp_path / "a.tif", noise((7, 9, 9)), description=description, metadata=None)
+    assert "does not fit its pages" in open_raster(tmp_path / "a.tif").warnings[0]
+
+
+def test_only_a_stack_has_imagejs_default_spacing(tmp_path):
+    metadata = {"unit": "um", "axes": "ZYX"}
+    tifffile.imwrite(tmp_path / "a.tif", noise((5, 9, 9)), imagej=True, metadata=metadata)
+    assert open_raster(tmp_path / "a.tif").scale == (1, 1, 1)
+    for name in ("1.tif", "2.tif"):
+        tifffile.imwrite(tmp_path / name, noise((9, 9)), imagej=True, metadata={"unit": "um"})
+    assert open_raster(tmp_path / "[12].tif").scale == (None, 1, 1)

@@ -1,3 +1,4 @@
+import json
 from dataclasses import replace
 from pathlib import Path
 
@@ -22,7 +23,7 @@ TYPES = ["uint8", "int8", "uint16", "int32", "uint64", "float16", "float32", "fl
 @st.composite
 def arrays(draw):
     axes = draw(st.permutations(["y", "x", *draw(st.sets(st.sampled_from("tczs")).map(sorted))]))
-    lengths = {"y": [1, 3, 37], "x": [1, 4, 21], "s": [1, 2, 3, 4, 5]}
+    lengths = {"y": [1, 3, 32, 37], "x": [1, 4, 16, 21], "s": [1, 2, 3, 4, 5]}
     shape = [draw(st.sampled_from(lengths.get(axis, [1, 2, 3]))) for axis in axes]
     return noise(shape, draw(st.sampled_from(TYPES))), "".join(axes)
 
@@ -57,10 +58,11 @@ def test_a_hyperstack_is_described_for_imagej(tmp_path):
     values = noise((3, 4, 2, 20, 30))
     raster = raster_of(values, "tzcyx", scale=scale, units=units, channel_names=names)
     assert not save(raster, tmp_path / "a.tif").warnings
-    with tifffile.TiffFile(tmp_path / "a.tif", is_shaped=False) as tiff:
-        assert tiff.pages[0].description.startswith("ImageJ=")
+    with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
+        assert len(tiff.pages[0].tags.getall(270)) == 1
         assert (tiff.series[0].kind, tiff.series[0].axes) == ("imagej", "TZCYX")
         assert tiff.pages[0].tags["XResolution"].value == (20, 13)
+        assert json.dumps(PROVENANCE) in tiff.pages[0].description
         stated = tiff.imagej_metadata
     assert (stated["unit"], stated["spacing"], stated["finterval"]) == ("micron", 0.3, 0.5)
     assert stated["Labels"] == list(names) * 12

@@ -20,6 +20,8 @@ _NUMBER = re.compile(r"([0-9]+)")
 _LABEL = re.compile(r"(?<![a-z])(t|time|tp|z|c|ch|channel)\Z")
 _MOST_CHANNELS = 16
 _MOST_LISTED = 5
+_DOMINANCE = 5
+"""A sequence this many times as long as any other is the image, beside its flats or previews."""
 
 
 @dataclass(frozen=True)
@@ -84,39 +86,45 @@ def arrange(location: str, images: Sequence[str]) -> Listing:
     for (one, one_words), (other, other_words) in pairwise(zip(paths, words, strict=True)):
         if one_words == other_words:
             raise InputError(f"{one} and {other} have the same number. Move one of them away.")
+    shape, axes = _counted_axes(location, words, warnings)
+    return Listing(tuple(paths), shape, axes, tuple(warnings))
+
+
+def _counted_axes(
+    location: str, words: Sequence[tuple[str | int, ...]], warnings: list[str]
+) -> tuple[Shape, str]:
+    """One axis for each number that varies, if together they make a full grid."""
     values = {i: sorted({int(w[i]) for w in words}) for i in range(1, len(words[0]), 2)}
     counters = {i: numbers for i, numbers in values.items() if len(numbers) > 1}
     shape = tuple(map(len, counters.values()))
     axes = without_repeats(_axis(str(words[0][i - 1]), len(counters[i])) for i in counters)
-    if counters and prod(shape) == len(paths):
-        for numbers in counters.values():
-            warnings += _gaps(location, numbers)
-        return Listing(tuple(paths), shape, axes, tuple(warnings))
-    if len(axes) > 1 and ("c" in axes or "?" not in axes) and max(shape) < len(paths):
-        raise InputError(
-            f"The names in {location} count along {len(axes)} axes of lengths {shape}, but there "
-            f"are only {len(paths)} files. Add the missing ones, or choose some with a glob."
-        )
-    # Further numbers, such as a time or an angle, merely accompany the one that counts.
-    running = [
-        _gaps(location, numbers) for numbers in counters.values() if len(numbers) == len(paths)
-    ]
+    if counters and prod(shape) == len(words):
+        warnings += [gap for numbers in counters.values() for gap in _gaps(location, numbers)]
+        return shape, axes
+    # Further numbers, such as a time or an angle, may merely accompany one that counts the files.
+    running = [_gaps(location, each) for each in counters.values() if len(each) == len(words)]
     if counters and not running:
+        if "c" in axes or "?" not in axes:
+            raise InputError(
+                f"The names in {location} count along axes of lengths {shape}, but there are "
+                f"only {len(words)} files. Add the missing ones, or choose some with a glob."
+            )
         warnings.append(f"No one number counts the files of {location}: they are taken by name.")
-    warnings += running[0] if running and all(running) else []
-    return Listing(tuple(paths), (len(paths),), "?", tuple(warnings))
+    elif running and all(running):
+        warnings += running[0]
+    return (len(words),), "?"
 
 
 def _without_strays(location: str, images: Sequence[str], warnings: list[str]) -> Sequence[str]:
     groups = defaultdict(list)
     for path in images:
         groups[_pattern(path)].append(path)
-    runs = [group for group in groups.values() if len(group) > 1]
-    if len(runs) > 1:
+    runs = sorted((group for group in groups.values() if len(group) > 1), key=len, reverse=True)
+    if len(runs) > 1 and len(runs[0]) < _DOMINANCE * len(runs[1]):
         starts = _listed([f"{len(run)} from {Path(run[0]).name}" for run in runs])
         raise InputError(
             f"{location} holds {len(runs)} sequences of slices: {starts}. Choose one with a glob, "
-            f"such as '{Path(location, _NUMBER.sub('*', Path(max(runs, key=len)[0]).name))}'."
+            f"such as '{Path(location, _NUMBER.sub('*', Path(runs[0][0]).name))}'."
         )
     if not runs:
         return images

@@ -29,8 +29,8 @@ from nlm_stream.formats.zarr.record import apply_record
 STACK = "nlm_stream_stack"
 """In the description of a slice that we wrote: the `shape` of the files' array, and its record."""
 
-_OPEN_SLICES = 512
-"""More than a tile with its halo is deep, so that its neighbour parses no file again."""
+_OPEN_SLICES = 128
+"""As deep as a usual tile with its halo, so that its neighbour parses no file again."""
 
 
 @dataclass(frozen=True)
@@ -82,18 +82,23 @@ def _parse_slice(path: str, stamp: tuple[int, int]) -> Entry:
     return images[0]
 
 
-def _ome_root(location: str, images: Sequence[str]) -> str | None:
-    """A file through which to open them all, if they are the files of one OME-TIFF set."""
-    members = set(ome_set_files(images[0])) if kind_of(images[0]) == "tiff" else set()
-    members = set(filter(kind_of, members))
-    chosen_in_part = not Path(location).is_dir() and members != set(images)
-    return images[0] if len(members) > 1 and members >= set(images) and not chosen_in_part else None
+def _ome_set(images: Sequence[str]) -> set[str]:
+    """The TIFF files of the OME set that the images belong to. Strays sort first or last."""
+    middle = images[len(images) // 2]
+    members = ome_set_files(middle) if kind_of(middle) == "tiff" else ()
+    return set(filter(kind_of, members))
+
+
+def _is_whole_set(location: str, images: Sequence[str], members: set[str]) -> bool:
+    """A glob may choose part of a set, whereas a folder should hold all of it."""
+    covered = members >= set(images) if Path(location).is_dir() else members == set(images)
+    return covered and len(members) > 1
 
 
 def _series(location: str) -> Sequence[Series]:
     images = find_images(location)
-    if root := _ome_root(location, images):
-        return tiff.READER.series(root)
+    if _is_whole_set(location, images, _ome_set(images)):
+        return tiff.READER.series(images[0])
     listing = arrange(location, images)
     first = _open_slice(listing.paths[0])
     return [Series("0", (*_outer_shape(listing, first), *first.series.shape), first.series.dtype)]
@@ -101,10 +106,13 @@ def _series(location: str) -> Sequence[Series]:
 
 def _read(location: str, series: Series) -> Raster:
     images = find_images(location)
-    if root := _ome_root(location, images):
-        return tiff.READER.read(root, series)
+    members = _ome_set(images)
+    if _is_whole_set(location, images, members):
+        return tiff.READER.read(images[0], series)
     listing = arrange(location, images)
     chunks, warnings = _survey(listing.paths)
+    if missing := sorted(member for member in members if not Path(member).exists()):
+        warnings.append(f"The slices belong to an OME-TIFF set of which {missing[0]} is missing.")
     first = _open_slice(listing.paths[0])
     outer, inner = _outer_shape(listing, first), first.raster.pixels
     folder = os.path.commonpath([Path(path).parent for path in listing.paths])
@@ -128,12 +136,12 @@ def _survey(paths: Sequence[str]) -> tuple[Shape, list[str]]:
     """Check every file's header. Returns the largest chunks, and warnings."""
     first = _open_slice(paths[0]).raster
     forms: dict[str, str] = {}
-    chunks, warnings, moved = first.pixels.chunks, [], False
+    chunks, warnings, moved = first.pixels.chunks, list(first.warnings), False
     for path in paths:
         raster = _open_slice(path).raster
         forms[path] = f"{raster.pixels.shape} {raster.pixels.dtype}"
         chunks = tuple(map(max, chunks, raster.pixels.chunks))
-        warnings += raster.warnings[: 0 if warnings else None]
+        warnings = warnings or list(raster.warnings)
         moved |= raster.native.get(GEOREFERENCING) != first.native.get(GEOREFERENCING)
     usual = Counter(forms.values()).most_common(1)[0][0]
     for path, form in forms.items():

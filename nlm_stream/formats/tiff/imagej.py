@@ -1,5 +1,6 @@
 """ImageJ's description of a hyperstack and its calibration."""
 
+import json
 import re
 from collections.abc import Mapping
 from math import prod
@@ -9,6 +10,8 @@ from nlm_stream.formats.calibration import Calibration, positive
 from nlm_stream.formats.units import convert, normalise_unit, unit_symbol
 
 _COUNTS = {"c": "channels", "z": "slices", "t": "frames"}
+_ATTRIBUTES = "attributes"
+"""A key of our own, whose value is JSON. ImageJ drops it when it saves the image."""
 _ESCAPE = re.compile(r"\\u([0-9A-Fa-f]{4})")
 
 
@@ -22,7 +25,7 @@ def read_calibration(
     spacing = positive(str(metadata.get("spacing")).removeprefix("-"))
     if not unit.startswith("pixel") or spacing not in (None, 1):
         # ImageJ leaves out a step of 1.
-        scale |= {"z": spacing or 1.0, "y": 1.0, "x": 1.0, **pixel_size}
+        scale |= {"z": spacing or (1.0 if "z" in sizes else None), "y": 1.0, "x": 1.0, **pixel_size}
         spellings |= {axis: metadata.get(f"{axis}unit", unit) for axis in "zyx"}
     known = {axis: step for axis, step in scale.items() if step}
     units = {axis: normalise_unit(_unescape(str(spellings[axis]))) for axis in known}
@@ -31,6 +34,11 @@ def read_calibration(
         units={axis: unit for axis, unit in units.items() if unit},
         channel_names=_channel_names(metadata.get("Labels"), sizes.get("c", 0)),
     )
+
+
+def read_attributes(description: str) -> Mapping[str, Any]:
+    match = re.search(rf"^{_ATTRIBUTES}=(\{{.*\}})$", description, re.MULTILINE)
+    return json.loads(match[1]) if match else {}
 
 
 def _unescape(text: str) -> str:
@@ -50,7 +58,9 @@ def is_hyperstack(axes: str) -> bool:
     return re.fullmatch("t?z?c?", axes) is not None
 
 
-def describe(axes: str, shape: tuple[int, ...], calibration: Calibration) -> str:
+def describe(
+    axes: str, shape: tuple[int, ...], calibration: Calibration, attributes: Mapping[str, Any]
+) -> str:
     """The description of pages that run along `axes`. In another order they are a plain stack."""
     lines: dict[str, object] = {"ImageJ": "1.11a", "images": prod(shape)}
     if axes and is_hyperstack(axes):
@@ -65,6 +75,8 @@ def describe(axes: str, shape: tuple[int, ...], calibration: Calibration) -> str
             lines["spacing"] = spacing
     if "t" in units and (interval := convert(scale["t"], units["t"], "second")):
         lines["finterval"] = interval
+    if attributes:
+        lines[_ATTRIBUTES] = json.dumps(attributes)
     return "".join(f"{key}={value}\n" for key, value in lines.items())
 
 

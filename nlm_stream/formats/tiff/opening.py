@@ -12,7 +12,7 @@ from tifffile import TiffFile
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import reading
-from nlm_stream.formats.ome_xml import OmeDocument, OmeImage, parse_ome_document
+from nlm_stream.formats.ome_xml import OmeDocument, OmeImage, legal_xml, parse_ome_document
 from nlm_stream.formats.tiff.directories import count_layouts
 
 _log = logging.getLogger(__name__)
@@ -94,7 +94,7 @@ def _ome_xml(path: str) -> str | None:
     with TiffFile(path, is_lsm=False, is_ndpi=False, is_scanimage=False) as tiff:
         if not tiff.pages:
             raise ValueError("the directory of its first page is missing")
-        return tiff.ome_metadata
+        return legal_xml(tiff.ome_metadata) if tiff.ome_metadata else None
 
 
 def _check_members(path: str, ome: _OmeSet) -> None:

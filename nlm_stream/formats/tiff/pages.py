@@ -29,6 +29,7 @@ class _Coding:
     """The stored type, if pixels can be read without decoding."""
     decode: Callable[..., Any]
     ends_as_jpeg: bool
+    is_lzw: bool
 
     @property
     def grid(self) -> Shape:
@@ -66,6 +67,9 @@ class _Page:
         # libjpeg fills what is missing with grey, and does not complain.
         if len(data) < count or (coding.ends_as_jpeg and data.rfind(b"\xff\xd9") < 0):
             raise ValueError(f"the strip or tile at byte {offset:,} ends early")
+        if coding.is_lzw:
+            # Zeros after the last code are padding, but in its place they would decode to black.
+            data = data[: len(data.rstrip(b"\0")) + 4]
         piece = coding.decode(data, number, jpegtables=self.jpeg_tables)[0][np.newaxis][inside]
         if piece.shape != extent(inside):
             raise ValueError(f"the strip or tile at byte {offset:,} is too small")
@@ -173,6 +177,7 @@ def _coding(page: TiffPage) -> _Coding:
         raw=page.dtype.newbyteorder(page.parent.byteorder) if is_raw else None,
         decode=partial(page.decode, jpegheader=page.jpegheader),
         ends_as_jpeg=page.compression == COMPRESSION.JPEG and page.jpegheader is None,
+        is_lzw=page.compression == COMPRESSION.LZW,
     )
 
 

@@ -14,14 +14,16 @@ from tifffile import TiffFile, TiffPage, TiffPageSeries
 from nlm_stream.errors import InputError
 from nlm_stream.formats.calibration import Calibration
 from nlm_stream.formats.format import Reader, reading
-from nlm_stream.formats.raster import Raster, Region, Series, Shape
-from nlm_stream.formats.tiff import meaning, tags
+from nlm_stream.formats.raster import Pixels, Raster, Region, Series, Shape
+from nlm_stream.formats.tiff import imagej, meaning, tags
 from nlm_stream.formats.tiff.opening import Opened, open_tiff
 from nlm_stream.formats.tiff.pages import PagedPixels, series_pixels
 from nlm_stream.formats.zarr.record import apply_record
 
 _INDEXED_FILES = 4
 """Enough for an image with its mask, flat and dark."""
+_BARE = ("generic", "uniform")
+"""The kinds of series that tifffile makes of pages that nothing describes."""
 _SIDE_FILES = ("{stem}.tfw", "{name}.aux.xml", "{name}.msk")
 
 
@@ -34,7 +36,7 @@ class Entry:
     calibration: Calibration = field(default_factory=Calibration)
     """It may speak of axes that the image lacks, as a slice's speaks of z."""
     attributes: Mapping[str, Any] = field(default_factory=dict)
-    """Its description, if that is JSON."""
+    """The JSON in its description."""
 
     @property
     def raster(self) -> Raster:
@@ -46,11 +48,12 @@ class Entry:
 def read_entries(path: str, alone: bool = False) -> list[Entry]:
     with open_tiff(path, alone) as opened:
         found = opened.tiff.series
-        is_ome = opened.ome_images and opened.tiff.is_ome
-        if is_ome and found[0].kind != "shaped" and found[0].kind != "mmstack":
-            readable = sum(series.kind == "ome" for series in found)
-            if readable < len(opened.ome_images):
-                raise ValueError("its pages are not those that its OME-XML describes")
+        if not found:
+            raise ValueError("it has no page with pixels")
+        if found[0].kind == "ome" and len(found) < len(opened.ome_images):
+            raise ValueError("it lacks some of the images that its OME-XML describes")
+        if opened.tiff.is_ome and found[0].kind in _BARE:
+            opened = replace(opened, ome_images=(), files=(path,))
         return [_entry(opened, path, index) for index in range(len(found))]
 
 
@@ -81,7 +84,7 @@ def _raster(opened: Opened, path: str, series: TiffPageSeries, stated: bool) -> 
     page = series.keyframe
     axes = meaning.axes_of(series, stated)
     nodata = tags.read_nodata(page)
-    pixels = series_pixels(series, fill=page.nodata)
+    pixels = series_pixels(series, fill=_fill(nodata, series.dtype))
     warnings = _unmet_description(opened.tiff, series)
     if isinstance(pixels, PagedPixels) and pixels.absent_segments and nodata is None:
         warnings.append(
@@ -96,42 +99,51 @@ def _raster(opened: Opened, path: str, series: TiffPageSeries, stated: bool) -> 
         nodata=nodata,
         alpha=tags.read_alpha(page) if "s" in axes else (),
         native=tags.read_native(page) | _left_behind(opened.tiff, Path(path)),
-        files=tuple(dict.fromkeys((*opened.files, *_page_files(pixels, opened.files)))),
+        files=_files(pixels, opened.files),
         warnings=tuple(warnings),
     )
 
 
-def _page_files(pixels: object, known: Sequence[str]) -> list[str]:
-    """Files that tifffile found by itself, as it does for Micro-Manager."""
-    if not isinstance(pixels, PagedPixels):
-        return []
-    paths = {page.path for page in pixels.pages}
-    return sorted(paths) if len(paths) > len(known) else []
+def _fill(nodata: float | None, dtype: np.dtype[Any]) -> float:
+    if nodata is None:
+        return 0
+    if dtype.kind in "iu":
+        return nodata if np.iinfo(dtype).min <= nodata <= np.iinfo(dtype).max else 0
+    return nodata
+
+
+def _files(pixels: Pixels, of_set: tuple[str, ...]) -> tuple[str, ...]:
+    """In the order of the planes, with any that tifffile found by itself, as for Micro-Manager."""
+    pages = pixels.pages if isinstance(pixels, PagedPixels) else ()
+    paged = dict.fromkeys(page.path for page in pages)
+    if len(paged) < 2:
+        return of_set
+    return (*paged, *(file for file in of_set if str(Path(file).resolve()) not in paged))
 
 
 def _attributes(series: TiffPageSeries) -> Mapping[str, Any]:
-    description = series.keyframe.shaped_description or ""
+    page = series.keyframe
+    if series.kind == "imagej":
+        return imagej.read_attributes(page.imagej_description or "")
+    description = page.shaped_description or ""
     return json.loads(description) if series.kind == "shaped" and description[:1] == "{" else {}
 
 
 def _calibration(opened: Opened, index: int, raster: Raster) -> Calibration:
-    images, page = opened.ome_images, opened.tiff.series[index].keyframe
-    geo = raster.native.get(tags.GEOREFERENCING, {})
-    if images:
-        image = images[min(index, len(images) - 1)]
-        return (
-            image
-            if image.scale or not geo
-            else meaning.read_calibration(opened.tiff, page, {}, geo)
-        )
+    geo, images = raster.native.get(tags.GEOREFERENCING, {}), opened.ome_images
+    image = images[min(index, len(images) - 1)] if images else None
+    if image is not None and (image.scale or not geo):
+        return image
     sizes = dict(zip(raster.axes, raster.pixels.shape, strict=True))
-    return meaning.read_calibration(opened.tiff, page, sizes, geo)
+    return meaning.read_calibration(opened.tiff, opened.tiff.series[index].keyframe, sizes, geo)
 
 
 def _unmet_description(tiff: TiffFile, series: TiffPageSeries) -> list[str]:
-    """Where a description promises more than the file holds, tifffile falls back on the pages."""
+    """Programs that crop or extend a file often copy its description, which then does not fit."""
     page = series.keyframe
-    if series.kind not in ("generic", "uniform") or not (tiff.is_imagej or tiff.is_shaped):
+    unread = series.kind in _BARE and (tiff.is_imagej or tiff.is_shaped or tiff.is_ome)
+    surplus = series.kind == "imagej" and len(tiff.pages) > series.size // page.size
+    if not unread and not surplus:
         return []
     if len(tiff.pages) == 1 and _pixels_follow(page):
         raise ValueError("it holds fewer planes than it describes")

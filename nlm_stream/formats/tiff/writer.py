@@ -42,10 +42,7 @@ def layout_of(raster: Raster) -> Layout:
 def image_options(
     raster: Raster, layout: Layout, calibration: Calibration, attributes: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """tifffile's options for a whole image. `attributes` join the JSON in its description.
-
-    ImageJ's description comes first, where Fiji looks for it, and tifffile's JSON second.
-    """
+    """tifffile's options for a whole image. `attributes` go into its description as JSON."""
     shape = raster.pixels.shape
     options = {
         **encoding.page_options(raster, layout),
@@ -59,7 +56,12 @@ def image_options(
     if not upright or tags.GEOREFERENCING in raster.native or not (outer or calibration.scale):
         return options
     letters, lengths = "".join(raster.axes[a] for a in outer), tuple(shape[a] for a in outer)
-    options["description"] = imagej.describe(letters, lengths, calibration)
+    # Where ImageJ's description cannot give the shape and the axes, tifffile's follows it.
+    suffices = imagej.is_hyperstack(letters) and raster.axes.removesuffix("s") == f"{letters}yx"
+    if suffices and min(shape) > 1:
+        options["metadata"] = None
+    inline = {} if options["metadata"] else attributes
+    options["description"] = imagej.describe(letters, lengths, calibration, inline)
     options |= encoding.resolution_options(*map(calibration.scale.get, "xy"), unit="none")
     if any(raster.channel_names) and letters.endswith("c") and imagej.is_hyperstack(letters):
         labels = list(raster.channel_names) * prod(lengths[:-1])
