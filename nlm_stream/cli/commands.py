@@ -190,7 +190,8 @@ def preview(
     orthogonal views for a volume. Its pixels are those that denoise would write. Several methods or
     strengths stand side by side, each with its time for the whole image.
 
-    If shapes show in what was removed, lower --strength. If the result is grainy, raise it.
+    What was removed should be grain alone, which may be stronger where the image is bright. If it
+    has light or dark lines, lower --strength. If the result is still grainy, raise it.
     """
     methods = take_methods(options)
     if len(methods) > _MOST_COMPARED:

@@ -99,7 +99,7 @@ def _parse_range(text: str, letter: str, size: int) -> slice:
 
 def _structure(image: Preview, region: Region) -> float:
     """The mean step between neighbouring cells, in which noise has mostly averaged out."""
-    *depth, rows, columns = image.space
+    *depth, rows, columns = sorted(image.space, key=lambda axis: length(region[axis]))
     values = usable(*image.read(middle_plane(region, depth[0]) if depth else region))
     cells = as_plane(values, image.axes, rows, columns)[..., :3]
     for axis in 0, 1:
