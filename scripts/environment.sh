@@ -53,6 +53,7 @@ install_into_venv() (
     "$venv/bin/python" -m ensurepip >/dev/null
     "$venv/bin/python" -m pip install -qq "pip>=25.1" # the first to know --group
     "$venv/bin/python" -m pip install -qq --editable ".[all]" ${1:+--group "$1"}
+    "$venv/bin/python" -m compileall -q nlm_stream # for where Python cannot keep bytecode itself
     wanted | tee "$stamp" >"$venv/installed-package"
     rm "$venv/installing"
 )
