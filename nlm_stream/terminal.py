@@ -6,6 +6,7 @@ import time
 
 _TERMINAL_INTERVAL = 0.1
 _LOG_INTERVAL = 30.0
+_SLOW_ROUND = 3.0
 _BAR_WIDTH = 20
 
 
@@ -35,12 +36,12 @@ def duration(seconds: float) -> str:
 class ProgressLine:
     """A `progress` callback for stderr: a bar on a terminal, and plain lines at intervals in a log.
 
-    Each stage ends with one line that stays.
+    A stage ends with one line that stays. If it repeats, as for each channel, only slow rounds do.
     """
 
     def __init__(self) -> None:
         self._live = sys.stderr.isatty()
-        self._stage = ""
+        self._stage = self._ended = ""
         self._done = self._done_at_start = self._drawn = 0
         self._started = self._printed = 0.0
 
@@ -55,7 +56,10 @@ class ProgressLine:
         self._done = done
         elapsed = now - self._started
         if done >= total:
-            self.say(f"{stage}: {done:,} of {total:,} in {duration(elapsed)}")
+            self.clear()
+            if stage != self._ended or elapsed >= _SLOW_ROUND:
+                self.say(f"{stage}: {done:,} of {total:,} in {duration(elapsed)}")
+            self._ended = stage
         elif now - self._printed >= _LOG_INTERVAL or (self._live and self._is_due(now)):
             self._printed = now
             self._show(done, total, (done - self._done_at_start) / elapsed if elapsed else 0)

@@ -11,7 +11,7 @@ from nlm_stream import InputError, __version__
 from nlm_stream.cli import flags
 from nlm_stream.cli.console import Console
 from nlm_stream.cli.method_flags import method_flags, take_method, take_methods
-from nlm_stream.cli.parsing import Command
+from nlm_stream.cli.parsing import Group
 from nlm_stream.cli.side_files import check_destination, claim_demo_folder, replace_file
 
 _SOURCE = click.Argument(["source"], metavar="IN")
@@ -19,6 +19,7 @@ _MOST_COMPARED = 8
 
 
 @click.group(
+    cls=Group,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="""\b
 Examples:
@@ -36,7 +37,6 @@ def nlm_stream() -> None:
 
 
 @nlm_stream.command(
-    cls=Command,
     params=[
         _SOURCE,
         click.Argument(["destination"], metavar="OUT"),
@@ -104,7 +104,6 @@ def denoise(
 
 
 @nlm_stream.command(
-    cls=Command,
     params=[
         _SOURCE,
         click.Argument(["destination"], metavar="MODEL.json"),
@@ -152,7 +151,6 @@ def fit(
 
 
 @nlm_stream.command(
-    cls=Command,
     params=[
         _SOURCE,
         click.Argument(["destination"], metavar="OUT.png"),
@@ -210,7 +208,6 @@ def preview(
 
 
 @nlm_stream.command(
-    cls=Command,
     params=[_SOURCE, *flags.OPENING, *flags.messages("print a list of the images as JSON")],
     epilog="""
 Examples:
@@ -230,7 +227,6 @@ def info(console: Console, source: str, as_json: bool, **options: Any) -> None:
 
 
 @nlm_stream.command(
-    cls=Command,
     params=[click.Argument(["folder"], default="nlm-stream-demo", type=Path), *flags.messages()],
 )
 @click.pass_obj

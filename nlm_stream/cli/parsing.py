@@ -1,4 +1,4 @@
-"""What click lacks: flags in sections, lists of numbers, and advice on surplus arguments."""
+"""What click lacks: flags in sections, lists of numbers, and advice on misplaced arguments."""
 
 import math
 import re
@@ -40,6 +40,15 @@ class Command(click.Command):
 
     def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         formatter.write(self.epilog or "")
+
+
+class Group(click.Group):
+    command_class = Command
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        if re.search(r"[./\\]", args[0]):
+            ctx.fail(f"Put a command before {args[0]!r}, as in 'nlm-stream denoise IN OUT'.")
+        return super().resolve_command(ctx, args)
 
 
 class Several(click.ParamType):

@@ -61,7 +61,7 @@ class Comparison:
         heading = [
             f"{plain(PurePath(source).name)!a}"[1:-1]
             + f": {' x '.join(map(str, image.shape))}, axes {image.axes}",
-            f"region {regions.spell(self.region)}",
+            f"region {self._place()}",
         ]
         return draw(rows if len(results) > 1 else [[original, *results, *removed]], heading)
 
@@ -77,14 +77,25 @@ class Comparison:
 
     def __str__(self) -> str:
         lines = [f"{trial.label}: {_forecast(trial)}" for trial in self.trials]
-        return "\n".join([f"Region: {regions.spell(self.region)}", *lines])
+        return "\n".join([f"Region: {self._place()}", *lines])
+
+    def _place(self) -> str:
+        image = self.image
+        picks = [
+            f"{letter} = {self.region[axis].start} of {image.shape[axis]}"
+            for axis, letter in enumerate(image.axes)
+            if axis not in image.space and letter != "s" and image.shape[axis] > 1
+        ]
+        note = f" ({', '.join(picks)}; --region picks another)" if picks else ""
+        return regions.spell(self.region) + note
 
     def _removed(self, trial: Trial) -> Panel:
         with np.errstate(invalid="ignore"):
             pairs = zip(self.original, trial.planes, strict=True)
-            planes = [np.nan_to_num(before - after) for before, after in pairs]
-        sigmas = ", ".join(f"{sigma:.4g}" for sigma in trial.model.sigma[:4])
-        return self._panel("removed", f"noise sigma {sigmas}", planes, self.contrast.centred())
+            planes = [np.nan_to_num(before - after, posinf=0, neginf=0) for before, after in pairs]
+        spread = np.concatenate([plane.ravel() for plane in planes]).std()
+        note = f"standard deviation {spread:.4g}"
+        return self._panel("removed", note, planes, self.contrast.centred())
 
     def _panel(self, title: str, note: str, planes: Sequence[Plane], contrast: Contrast) -> Panel:
         pairs = zip(planes, self.cuts, strict=True)

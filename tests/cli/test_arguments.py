@@ -56,6 +56,7 @@ def test_a_negative_nodata_is_a_value_and_not_a_flag(run, noisy, nodata):
     ("line", "words"),
     [
         ("denose in.tif out.tif", "'denoise'"),
+        ("in.tif out.tif", "nlm-stream denoise IN OUT"),
         ("denoise in.tif out.tif --strenght 1", "'--strength'"),
         ("denoise in.tif out.tif --method adaptve", "Did you mean 'adaptive'"),
         ("denoise in.tif out.tif --method classic --kernel gausian", "Did you mean 'gaussian'"),

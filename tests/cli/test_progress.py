@@ -35,6 +35,11 @@ def test_resumed_tiles_do_not_count_toward_the_rate(play):
     assert printed == "denoising: 910 of 1,000 (91%), 4.0 s each, 6 min 0 s left\n"
 
 
+def test_quick_rounds_of_one_stage_are_reported_once(play):
+    events = [(0, "first pass", done, 2) for _ in range(40) for done in range(3)]
+    assert play(events) == "first pass: 2 of 2 in 0.1 s\n"
+
+
 def test_a_terminal_gets_one_line_that_is_drawn_over(play):
     printed = play([(done, "denoising", done, 4) for done in range(5)], on_terminal=True)
     assert "\rdenoising: [##########          ] 2 of 4 (50%), 1.0/s, 2.0 s left" in printed
