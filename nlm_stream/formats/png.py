@@ -27,9 +27,9 @@ from nlm_stream.formats.appearance import (
 from nlm_stream.formats.format import Finished, Storage, Writer, losses, refuse_storage
 from nlm_stream.formats.picture import Picture, picture_raster, picture_reader
 from nlm_stream.formats.raster import Raster
+from nlm_stream.formats.record import KEY, apply_record, write_record
 from nlm_stream.formats.regions import whole
 from nlm_stream.formats.units import convert
-from nlm_stream.formats.zarr.record import KEY, apply_record, write_record
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _HEADER = struct.Struct(">IIBBBBB")

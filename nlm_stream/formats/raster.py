@@ -64,6 +64,8 @@ class Series:
     name: str = ""
     auxiliary: bool = False
     """True for a thumbnail, a label or a mask, which opens only when it is asked for."""
+    role: str = ""
+    """One of "flat", "dark" and "mask", where the file says that this is one."""
 
 
 @dataclass(frozen=True)

@@ -74,10 +74,21 @@ def list_series(source: str | os.PathLike[str]) -> Sequence[Series]:
     return series
 
 
-def open_raster(source: str | os.PathLike[str], series: int | str | None = None) -> Raster:
-    """Open one image: `series` is an index or a path from `list_series`."""
+def open_raster(
+    source: str | os.PathLike[str], series: int | str | None = None, role: str = ""
+) -> Raster:
+    """Open one image: `series` is an index or a path from `list_series`.
+
+    With a `role`, such as "flat", the file's own image of that kind is taken if it has one.
+    """
     location = locate(source)
-    chosen = _choose(location, list_series(location), series)
+    found = list_series(location)
+    if role:
+        return _read(location, _choose_for(role, location, found))
+    return _read(location, _choose(location, found, series))
+
+
+def _read(location: str, chosen: Series) -> Raster:
     with reading(location):
         return _detect(location).reader.read(location, chosen)
 
@@ -148,9 +159,24 @@ def _detect_file(path: Path) -> Format:
     return matches[0]
 
 
+def _choose_for(role: str, location: str, found: Sequence[Series]) -> Series:
+    fitting = [series for series in found if series.role == role] or _main(found)
+    if len(fitting) > 1:
+        paths = ", ".join(repr(series.path) for series in fitting[:_MOST_LISTED])
+        raise InputError(
+            f"{location} holds {len(fitting)} images that could be the {role}: {paths}. "
+            "Add one's path after that of a zarr store or an HDF5 file, or save it by itself."
+        )
+    return fitting[0]
+
+
+def _main(found: Sequence[Series]) -> Sequence[Series]:
+    return [series for series in found if not series.auxiliary] or found
+
+
 def _choose(location: str, found: Sequence[Series], wanted: int | str | None) -> Series:
     if wanted is None:
-        images = [series for series in found if not series.auxiliary] or found
+        images = _main(found)
         if len(images) == 1:
             return images[0]
         raise InputError(f"{location} holds {len(images)} images. {_menu(found)}")

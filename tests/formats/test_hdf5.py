@@ -60,6 +60,19 @@ def test_nexus_names_its_signal_and_its_kinds_of_frames(tmp_path):
             open_raster(tmp_path / "scan.nxs" / inside)
 
 
+def test_a_file_given_as_the_flat_or_the_dark_gives_its_own(tmp_path):
+    path = tmp_path / "scan.h5"
+    with h5py.File(path, "w") as file:
+        for n, name in enumerate(["flat_corrected", "data_white", "dark_frames"]):
+            file[name] = VALUES + n
+    for n, role in enumerate(["", "flat", "dark"]):
+        np.testing.assert_array_equal(pixels_of(open_raster(path, role=role)), VALUES + n)
+    with h5py.File(path, "a") as file:
+        file["flat2"] = VALUES
+    with pytest.raises(InputError, match="could be the flat: 'data_white', 'flat2'"):
+        open_raster(path, role="flat")
+
+
 def test_a_virtual_dataset_needs_all_its_sources(tmp_path):
     layout = h5py.VirtualLayout(VALUES.shape, VALUES.dtype)
     for n in range(2):

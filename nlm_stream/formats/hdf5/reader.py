@@ -19,9 +19,13 @@ from nlm_stream.formats.units import decimal_size
 
 _FRAME_KINDS = {"projections": 0, "flats": 1, "darks": 2}
 """NeXus's `image_key` for each kind of frame in a tomography scan."""
-_AUXILIARY = re.compile(
-    r"(^|_)(darks?|whites?|flats?|flatfield|darkfield|masks?|thumbnail|labels?)($|_)", re.IGNORECASE
-)
+_ROLES = {
+    **dict.fromkeys(("flat", "flats", "flatfield", "white", "whites"), "flat"),
+    **dict.fromkeys(("dark", "darks", "darkfield"), "dark"),
+    **dict.fromkeys(("mask", "masks"), "mask"),
+}
+"""By the last word of a dataset's name."""
+_AUXILIARY = {*_ROLES, "thumbnail", "label", "labels"}
 
 
 def _series(location: str) -> list[Series]:
@@ -45,7 +49,8 @@ def _series(location: str) -> list[Series]:
             for part in (path, *parts):
                 pixels = _pixels(file, part)
                 auxiliary = part != path or dataset not in main
-                found.append(Series(part, pixels.shape, pixels.dtype, auxiliary=auxiliary))
+                role = _ROLES.get(_last_word(part), "")
+                found.append(Series(part, pixels.shape, pixels.dtype, "", auxiliary, role))
         return found
 
 
@@ -92,7 +97,13 @@ def _nexus_images(file: Any, start: Any, images: dict[str, Any]) -> list[Any]:
 
 
 def _is_auxiliary(path: str) -> bool:
-    return _AUXILIARY.search(posixpath.basename(path)) is not None
+    return _last_word(path) in _AUXILIARY
+
+
+def _last_word(path: str) -> str:
+    """What a name is about: "data_dark" is a dark frame, and "dark_corrected" is not."""
+    words = re.findall("[a-z]+", posixpath.basename(path).lower())
+    return next((word for word in reversed(words) if word not in ("data", "field", "frames")), "")
 
 
 def _is_signal(file: Any, path: str) -> bool:

@@ -13,11 +13,11 @@ from tifffile import TiffWriter
 from nlm_stream.formats.calibration import calibration_of
 from nlm_stream.formats.format import Finished, Storage, Writer, losses, refuse_storage
 from nlm_stream.formats.raster import Pixels, Raster, Region, Shape
+from nlm_stream.formats.record import write_record
 from nlm_stream.formats.slices.names import kind_of
 from nlm_stream.formats.slices.reader import STACK
 from nlm_stream.formats.tiff import encoding
 from nlm_stream.formats.tiff.writer import KEPT, image_options, layout_of
-from nlm_stream.formats.zarr.record import write_record
 
 _STRIP_BYTES = 1 << 18
 

@@ -10,9 +10,9 @@ from typing import Any
 from nlm_stream.formats.format import Storage, losses
 from nlm_stream.formats.locations import filesystem, is_url, write_atomically
 from nlm_stream.formats.raster import Level, Raster, Shape
+from nlm_stream.formats.record import write_record
 from nlm_stream.formats.zarr import ome_writing
 from nlm_stream.formats.zarr.layout import Layout, plan_layout
-from nlm_stream.formats.zarr.record import write_record
 
 ATTRIBUTES = "zarr attributes"
 """In `Raster.native`: the attributes of a plain array that mean nothing to this package."""

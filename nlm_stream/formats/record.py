@@ -1,4 +1,4 @@
-"""The attribute in which an output says what its pixels mean, and what made them."""
+"""The record in which an output says what its pixels mean, and what made them."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -50,7 +50,7 @@ def apply_record(raster: Raster, attributes: Mapping[str, Any]) -> Raster:
     try:
         return _applied(raster, msgspec.convert(attributes[KEY], _Record))
     except (ValueError, msgspec.ValidationError) as error:
-        warning = f"The zarr attribute {KEY!r} was ignored: {error}."
+        warning = f"The metadata under {KEY!r} was ignored: {error}."
         return replace(raster, warnings=(*raster.warnings, warning))
 
 
