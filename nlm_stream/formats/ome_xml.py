@@ -126,7 +126,7 @@ def write_ome_xml(
 
 
 def _steps(image: OmeImage) -> dict[str, str]:
-    attributes = {}
+    attributes: dict[str, str] = {}
     for axis, step in image.scale.items():
         unit = image.units.get(axis, "")
         if axis == "t":

@@ -18,19 +18,22 @@ from nlm_stream.formats.calibration import calibration_of
 from nlm_stream.formats.format import Reader, reading
 from nlm_stream.formats.jpeg import read_jpeg
 from nlm_stream.formats.png import read_png
-from nlm_stream.formats.raster import Raster, Region, Series, Shape
+from nlm_stream.formats.raster import Pixels, Raster, Region, Series, Shape
+from nlm_stream.formats.raw import RawPixels
+from nlm_stream.formats.record import apply_record
 from nlm_stream.formats.regions import clamp, extent
 from nlm_stream.formats.slices.names import Listing, arrange, find_images, kind_of
 from nlm_stream.formats.tiff.opening import ome_set_files
 from nlm_stream.formats.tiff.reader import Entry, read_entries
 from nlm_stream.formats.tiff.tags import GEOREFERENCING
-from nlm_stream.formats.zarr.record import apply_record
 
 STACK = "nlm_stream_stack"
 """In the description of a slice that we wrote: the `shape` of the files' array, and its record."""
 
 _OPEN_SLICES = 128
 """As deep as a usual tile with its halo, so that its neighbour parses no file again."""
+_RAW_SLICES = 8192
+"""Parsing an uncompressed file costs more than reading a tile of it, and leaves only an offset."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ class _StackedPixels:
         for index in np.ndindex(extent(outer)):
             position = [part.start + i for part, i in zip(outer, index, strict=True)]
             path = str(Path(self.folder, self.names[np.ravel_multi_index(position, self.outer)]))
-            pixels = _open_slice(path).raster.pixels
+            pixels = _slice_pixels(path)
             if (pixels.shape, pixels.dtype) != (self.inner, self.dtype):
                 raise InputError(f"{path} has changed since it was opened. Open it again.")
             values[index] = pixels[inner]
@@ -62,13 +65,28 @@ class _StackedPixels:
 
 def _open_slice(path: str) -> Entry:
     with reading(path):
-        status = Path(path).stat()
-        return _parse_slice(path, (status.st_size, status.st_mtime_ns))
+        return _parse_slice(path, _stamp(path))
+
+
+def _slice_pixels(path: str) -> Pixels:
+    with reading(path):
+        return _raw_pixels(path, _stamp(path)) or _open_slice(path).raster.pixels
+
+
+def _stamp(path: str) -> tuple[int, int]:
+    """It keeps a rewritten file from being taken for the one in a cache."""
+    status = Path(path).stat()
+    return status.st_size, status.st_mtime_ns
+
+
+@lru_cache(_RAW_SLICES)
+def _raw_pixels(path: str, stamp: tuple[int, int]) -> RawPixels | None:
+    pixels = _parse_slice(path, stamp).raster.pixels
+    return pixels if isinstance(pixels, RawPixels) else None
 
 
 @lru_cache(_OPEN_SLICES)
 def _parse_slice(path: str, stamp: tuple[int, int]) -> Entry:
-    """The stamp keeps a rewritten file from being taken for the one in the cache."""
     if kind_of(path) != "tiff":
         raster = read_png(path) if kind_of(path) == "png" else read_jpeg(path)
         listed = Series("0", raster.pixels.shape, raster.pixels.dtype)
@@ -140,7 +158,7 @@ def _survey(paths: Sequence[str]) -> tuple[Shape, list[str]]:
     for path in paths:
         raster = _open_slice(path).raster
         forms[path] = f"{raster.pixels.shape} {raster.pixels.dtype}"
-        chunks = tuple(map(max, chunks, raster.pixels.chunks))
+        chunks = tuple(map(max, chunks, _slice_pixels(path).chunks))
         warnings = warnings or list(raster.warnings)
         moved |= raster.native.get(GEOREFERENCING) != first.native.get(GEOREFERENCING)
     usual = Counter(forms.values()).most_common(1)[0][0]

@@ -147,8 +147,8 @@ def segments(
     # Many tiles are read at once, but never a whole row of them, which grows with the image.
     abreast = max(1, _BAND_BYTES // (prod(tile) * depth * pixels.dtype.itemsize))
     cell[layout.rows], cell[layout.columns] = tile[0], tile[1] * abreast
-    stored = [tuple(each[axis] for axis in layout.order) for each in (box, cell)]
-    for _, part in pieces(*stored):
+    stored_box = tuple(box[axis] for axis in layout.order)
+    for _, part in pieces(stored_box, tuple(cell[axis] for axis in layout.order)):
         region = tuple(part[axis] for axis in np.argsort(layout.order))
         rows = region[layout.rows].stop - region[layout.rows].start
         band = pixels[region].transpose(layout.order).reshape(rows, -1, depth)

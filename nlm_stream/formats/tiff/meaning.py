@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import replace
 from math import hypot
 from typing import Any
 
@@ -18,8 +17,14 @@ from nlm_stream.formats.units import convert
 
 _AUXILIARY = re.compile(r"(thumbnail|label|macro|overview|map|probability)( ?image)?", re.I)
 _LAB = (PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB, PHOTOMETRIC.ITULAB)
-_MICROMETERS = {RESUNIT.INCH: 25400, RESUNIT.CENTIMETER: 1e4, RESUNIT.MILLIMETER: 1e3, 5: 1}
+_MICROMETERS: dict[int, float] = {
+    RESUNIT.INCH: 25400,
+    RESUNIT.CENTIMETER: 1e4,
+    RESUNIT.MILLIMETER: 1e3,
+    RESUNIT.MICROMETER: 1,
+}
 _DEFAULT_DPI = (1, 72, 96)
+_LINEAR_UNIT_KEY = 3076
 _GEO_UNITS = {9001: "meter", 9002: "foot"}
 
 
@@ -85,7 +90,7 @@ def read_calibration(
         )
     if page.is_svs and (match := re.search(r"\|MPP = ([\d.]+)", page.description)):
         return _in_micrometers(dict.fromkeys("yx", positive(match[1])))
-    if (dpi := _dpi(page)) and not is_for_print(*dpi):
+    if (dpi := _dpi(page)) and not _is_for_print(*dpi):
         return _in_micrometers({"x": 25400 / dpi[0], "y": 25400 / dpi[1]})
     return Calibration()
 
@@ -93,12 +98,12 @@ def read_calibration(
 def print_resolution(page: TiffPage) -> dict[str, Any]:
     """The entry for `Raster.native`, if the resolution is neither a default nor a pixel size."""
     dpi = _dpi(page)
-    if dpi and is_for_print(*dpi) and round(dpi[0]) not in _DEFAULT_DPI:
+    if dpi and _is_for_print(*dpi) and round(dpi[0]) not in _DEFAULT_DPI:
         return {tags.PRINT_RESOLUTION: dpi}
     return {}
 
 
-def is_for_print(*dpi: float) -> bool:
+def _is_for_print(*dpi: float) -> bool:
     """Programs stamp such resolutions on any picture, so they say nothing of the specimen."""
     return round(max(dpi)) <= 1200
 
@@ -130,6 +135,5 @@ def _geo_calibration(geo: Mapping[int, Any]) -> Calibration:
     scale = {
         axis: abs(step) for axis, step in zip("xy", steps, strict=False) if positive(abs(step))
     }
-    unit = _GEO_UNITS.get(tags.geo_keys(geo).get(3076, 0))
-    calibration = Calibration(scale=scale)
-    return replace(calibration, units=dict.fromkeys(scale, unit)) if unit else calibration
+    unit = _GEO_UNITS.get(tags.geo_keys(geo).get(_LINEAR_UNIT_KEY, 0))
+    return Calibration(scale=scale, units=dict.fromkeys(scale, unit) if unit else {})

@@ -12,11 +12,11 @@ from nlm_stream.formats.calibration import Calibration, calibration_of
 from nlm_stream.formats.format import Finished, Storage, Writer, losses, refuse_storage
 from nlm_stream.formats.ome_xml import PIXEL_TYPES, OmeImage, write_ome_xml
 from nlm_stream.formats.raster import Raster
+from nlm_stream.formats.record import write_record
 from nlm_stream.formats.tiff import encoding, tags
 from nlm_stream.formats.tiff.encoding import Layout
 from nlm_stream.formats.tiff.writer import KEPT
 from nlm_stream.formats.units import convert, is_time
-from nlm_stream.formats.zarr.record import write_record
 
 
 def _layout(raster: Raster) -> Layout:
@@ -73,7 +73,7 @@ def _write(path: Path, finished: Finished) -> None:
     common = encoding.page_options(raster, layout) | encoding.codec_options(
         codec, raster.pixels.dtype
     )
-    first = {
+    first: dict[str, Any] = {
         "description": _description(path, finished, layout),
         "extratags": tags.extra_tags(raster),
     }
@@ -103,10 +103,9 @@ def _description(path: Path, finished: Finished, layout: Layout) -> str:
 
 
 def _resolution(calibration: Calibration, factor: int) -> dict[str, Any]:
-    steps = (
-        convert(calibration.scale.get(a), calibration.units.get(a), "centimeter") for a in "xy"
-    )
-    return encoding.resolution_options(*(s and s * factor for s in steps), unit="centimeter")
+    scale, units = calibration.scale, calibration.units
+    x, y = (convert(scale.get(axis), units.get(axis), "centimeter") for axis in "xy")
+    return encoding.resolution_options(x * factor, y * factor, "centimeter") if x and y else {}
 
 
 OME_WRITER = Writer(_check, _write, encoding.memory, pyramid=True)

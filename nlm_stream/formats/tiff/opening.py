@@ -4,9 +4,10 @@ import logging
 import re
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from tifffile import TiffFile
 
@@ -38,35 +39,33 @@ class Opened:
 @contextmanager
 def open_tiff(path: str, alone: bool) -> Iterator[Opened]:
     """Open a file. If `alone`, it stands for its own pages even where it belongs to a set."""
-    with reading(path), _quietly():
-        ome = _ome_set(path)
-        in_set = ome is not None and len(ome.files) > 1
-        if ome is None:
-            tiff = TiffFile(path)
-        elif alone and in_set:
-            tiff = TiffFile(path, is_ome=False, is_imagej=False, is_mmstack=False)
-        else:
+    with reading(path), _quietly(), ExitStack() as stack:
+        tiff = stack.enter_context(TiffFile(path))
+        ome = _ome_set(path, tiff)
+        if ome is not None and alone and len(ome.files) > 1:
+            ignored: dict[str, Any] = dict.fromkeys(("is_ome", "is_imagej", "is_mmstack"), False)
+            tiff = stack.enter_context(TiffFile(path, **ignored))
+        elif ome is not None:
             _check_members(path, ome)
-            tiff = TiffFile(ome.root, omexml=ome.xml)
-        with tiff:
-            # ScanImage leaves its last pointer dangling, and NDPI has pointers of its own kind.
-            if not (tiff.is_scanimage or tiff.is_ndpi) and count_layouts(path) > 1:
-                # tifffile compares only a few pages before it takes all to be like the first.
-                tiff.is_uniform = False
-            images = () if ome is None else ome.document.images
-            files = ome.files if ome is not None and not alone else (path,)
-            yield Opened(tiff, tuple(image for image in images if image.in_tiff), files)
+            tiff = stack.enter_context(TiffFile(ome.root, omexml=ome.xml))
+        # ScanImage leaves its last pointer dangling, and NDPI has pointers of its own kind.
+        if not (tiff.is_scanimage or tiff.is_ndpi) and count_layouts(path) > 1:
+            # tifffile compares only a few pages before it takes all to be like the first.
+            tiff.is_uniform = False
+        images = () if ome is None else ome.document.images
+        files = ome.files if ome is not None and not alone else (path,)
+        yield Opened(tiff, tuple(image for image in images if image.in_tiff), files)
 
 
 def ome_set_files(path: str) -> tuple[str, ...]:
     """The files of the OME set that a file belongs to, whether they exist or not."""
-    with reading(path), _quietly():
-        ome = _ome_set(path)
+    with reading(path), _quietly(), TiffFile(path) as tiff:
+        ome = _ome_set(path, tiff)
     return () if ome is None else ome.files
 
 
-def _ome_set(path: str) -> _OmeSet | None:
-    xml = _ome_xml(path)
+def _ome_set(path: str, tiff: TiffFile) -> _OmeSet | None:
+    xml = _ome_xml(tiff)
     if xml is None:
         return None
     root, folder = path, Path(path).parent
@@ -80,7 +79,8 @@ def _ome_set(path: str) -> _OmeSet | None:
             if holder.suffix.lower() in (".ome", ".xml"):
                 xml = holder.read_text("utf-8")
             else:
-                root, xml = str(holder), _ome_xml(str(holder)) or ""
+                with TiffFile(holder) as other:
+                    root, xml = str(holder), _ome_xml(other) or ""
             document = parse_ome_document(xml)
     elif len(set(document.files.values())) == 1 and document.uuid is None:
         # The only file that it names is this one, which may have been renamed since.
@@ -90,11 +90,10 @@ def _ome_set(path: str) -> _OmeSet | None:
     return _OmeSet(root, xml, document, tuple(dict.fromkeys(files)))
 
 
-def _ome_xml(path: str) -> str | None:
-    with TiffFile(path, is_lsm=False, is_ndpi=False, is_scanimage=False) as tiff:
-        if not tiff.pages:
-            raise ValueError("the directory of its first page is missing")
-        return legal_xml(tiff.ome_metadata) if tiff.ome_metadata else None
+def _ome_xml(tiff: TiffFile) -> str | None:
+    if not tiff.pages:
+        raise ValueError("the directory of its first page is missing")
+    return legal_xml(tiff.ome_metadata) if tiff.ome_metadata else None
 
 
 def _check_members(path: str, ome: _OmeSet) -> None:

@@ -15,10 +15,10 @@ from nlm_stream.errors import InputError
 from nlm_stream.formats.calibration import Calibration
 from nlm_stream.formats.format import Reader, reading
 from nlm_stream.formats.raster import Pixels, Raster, Region, Series, Shape
+from nlm_stream.formats.record import apply_record
 from nlm_stream.formats.tiff import imagej, meaning, tags
 from nlm_stream.formats.tiff.opening import Opened, open_tiff
 from nlm_stream.formats.tiff.pages import PagedPixels, series_pixels
-from nlm_stream.formats.zarr.record import apply_record
 
 _INDEXED_FILES = 4
 """Enough for an image with its mask, flat and dark."""
@@ -72,9 +72,8 @@ def _entry(opened: Opened, path: str, index: int) -> Entry:
         return Entry(listed, str(error))
     raster = calibration.applied_to(raster)
     if not calibration.scale:
-        raster = replace(
-            raster, native={**raster.native, **meaning.print_resolution(series.keyframe)}
-        )
+        printed = meaning.print_resolution(series.keyframe)
+        raster = replace(raster, native={**raster.native, **printed})
     # Programs that edit nodata copy the description unchanged, so the tag overrules the record.
     raster = replace(apply_record(raster, attributes), nodata=raster.nodata)
     return Entry(listed, raster, calibration, attributes)

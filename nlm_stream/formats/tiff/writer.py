@@ -11,9 +11,9 @@ from tifffile import TiffWriter, imagej_metadata_tag
 from nlm_stream.formats.calibration import Calibration, calibration_of
 from nlm_stream.formats.format import Finished, Storage, Writer, losses, refuse_storage
 from nlm_stream.formats.raster import Raster
+from nlm_stream.formats.record import write_record
 from nlm_stream.formats.tiff import encoding, imagej, tags
 from nlm_stream.formats.tiff.encoding import Layout
-from nlm_stream.formats.zarr.record import write_record
 
 KEPT = ("voxel size", "units", "time step", "channel names", "nodata value", "alpha", *tags.KEPT)
 
@@ -62,7 +62,8 @@ def image_options(
         options["metadata"] = None
     inline = {} if options["metadata"] else attributes
     options["description"] = imagej.describe(letters, lengths, calibration, inline)
-    options |= encoding.resolution_options(*map(calibration.scale.get, "xy"), unit="none")
+    x, y = map(calibration.scale.get, "xy")
+    options |= encoding.resolution_options(x, y, "none")
     if any(raster.channel_names) and letters.endswith("c") and imagej.is_hyperstack(letters):
         labels = list(raster.channel_names) * prod(lengths[:-1])
         options["extratags"] += imagej_metadata_tag({"Labels": labels}, "<")
