@@ -8,17 +8,16 @@ order: running sums and integral images would make a pixel depend on where its b
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Protocol, TypeAlias
+from dataclasses import dataclass, field
+from typing import ClassVar, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.blocks import Triple
-from nlm_stream.kernels.frames import BAND, STRIP, Frame
+from nlm_stream.kernels.frames import STRIP, Frame
 from nlm_stream.kernels.vectors import (
     LANES,
-    Index,
     Memory,
     Register,
     Rows,
@@ -36,6 +35,9 @@ Differences: TypeAlias = Callable[[int, int], list[Vector]]
 
 class Patch(Protocol):
     """How much each position of a patch counts. Its `repr` names the compiled code."""
+
+    band: ClassVar[int]
+    """How many rows `finish` takes at once."""
 
     @property
     def radius(self) -> Triple: ...
@@ -61,6 +63,7 @@ class Separable:
     """A patch whose weights are a sum of terms, each the product of a profile along z, y and x."""
 
     terms: tuple[tuple[Profile, Profile, Profile], ...]
+    band: ClassVar[int] = 2
 
     @classmethod
     def named(cls, kernel: str, radius: Triple) -> "Separable":
@@ -113,22 +116,14 @@ class Separable:
         )
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True)
 class Scattered:
     """A patch of any positions, all of equal weight. One compiled kernel serves every choice."""
 
     radius: Triple
-    positions: tuple[int, ...]
+    positions: tuple[int, ...] = field(repr=False, compare=False)
     """Flat indices into the whole patch."""
-
-    def __repr__(self) -> str:
-        return f"Scattered({self.radius})"
-
-    def __eq__(self, other: object) -> bool:
-        return repr(self) == repr(other)
-
-    def __hash__(self) -> int:
-        return hash(self.radius)
+    band: ClassVar[int] = 8
 
     @property
     def _height(self) -> int:
@@ -151,7 +146,7 @@ class Scattered:
             sums[row * pitch] = _add_squares(None, 1.0, differences(*divmod(row, self._height)))
 
     def finish(self, sums: Rows, pitch: int, table: Memory) -> Vector:
-        total = Register(0.0, BAND * LANES)
+        total = Register(0.0, self.band * LANES)
         for position in loop(0, table.index(0)):
             total.set(total.get() + sums[table.index(position + 1)])
         return total.get()
@@ -164,34 +159,31 @@ class Guide:
     planes: int
     has_invalid: bool
 
-    def sum_strip(
+    def sum_columns(
         self,
         patch: Patch,
         frame: Frame,
         mine: Memory,
         theirs: Memory,
-        width: Index,
         unknown: Memory,
         sums: Memory,
     ) -> None:
-        """Fill `sums` for `width` pixels. A difference that is NaN becomes `unknown[plane]`."""
+        """Sum one vector of columns, which starts at the left edge of the patches at both ends.
+
+        A difference that is NaN becomes `unknown[plane]`.
+        """
         rz, ry, rx = patch.radius
         corner = rz * frame.z_step + ry * frame.pitch + rx
-        stand_ins = [unknown.broadcast(plane) for plane in range(self.planes)]
 
-        def differences(a: Memory, b: Memory, z: int, y: int) -> list[Vector]:
-            found = []
-            for plane, stand_in in enumerate(stand_ins):
-                at = z * frame.z_step + plane * frame.plane_step + y * frame.pitch - corner
-                change = a[at] - b[at]
-                found.append(
-                    where(is_nan(change), stand_in, change) if self.has_invalid else change
-                )
-            return found
+        def difference(plane: int, z: int, y: int) -> Vector:
+            at = z * frame.z_step + plane * frame.plane_step + y * frame.pitch - corner
+            gap = mine[at] - theirs[at]
+            return where(is_nan(gap), unknown.broadcast(plane), gap) if self.has_invalid else gap
 
-        for x in loop(0, width + 2 * rx, LANES):
-            here = functools.partial(differences, mine + x, theirs + x)
-            patch.sum_columns(here, sums + x, frame.pitch)
+        def differences(z: int, y: int) -> list[Vector]:
+            return [difference(plane, z, y) for plane in range(self.planes)]
+
+        patch.sum_columns(differences, sums, frame.pitch)
 
 
 def weighted_sum(terms: Sequence[tuple[float, Vector]]) -> Vector:

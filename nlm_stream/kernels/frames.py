@@ -11,12 +11,10 @@ from itertools import product
 import numpy as np
 
 from nlm_stream.blocks import Floats, Triple
-from nlm_stream.kernels.vectors import LANES, Memory, Rows, aligned_empty
+from nlm_stream.kernels.vectors import LANES, aligned_empty
 
 STRIP = 8
 """The rows whose patch sums are taken together, sharing their squared differences."""
-BAND = 4
-"""The rows that one wide vector spans."""
 
 _CACHE_LINE = 16
 
@@ -49,9 +47,6 @@ class Frame:
     def z_step(self) -> int:
         return self.planes * self.plane_step
 
-    def band(self, first_row: Memory) -> Rows:
-        return Rows(first_row, self.pitch, BAND)
-
 
 @dataclass(frozen=True)
 class Loaded:
@@ -81,7 +76,7 @@ def load_blocks(
     scratch = aligned_empty(sides[0] + 2 * halo[0], frame.planes, frame.rows, frame.pitch)
     # The left edge of the first patch starts a vector, which aligns half of all loads.
     left = -search[2] % LANES
-    scratch[:, :, : sides[1] + 2 * halo[1] + STRIP] = 0
+    scratch[:, :, : sides[1] + 2 * halo[1] + STRIP] = 0  # stray denormals would be slow
     corner = halo[0] * frame.z_step + halo[1] * frame.pitch + left + halo[2]
     for starts in product(*(range(0, n, side) for n, side in zip(core, sides, strict=True))):
         z, y, x = (min(side, n - at) for side, n, at in zip(sides, core, starts, strict=True))

@@ -1,13 +1,14 @@
 """The non-local means search, which every patch shape and weight rule is compiled into.
 
-It visits half the offsets, since a pair of pixels has one distance. For a strip of rows and a few
-offsets along x, it first stores the weights, and then adds them up at both ends of each pair with
-the sums in registers. A pixel thus meets its offsets in one order, wherever its block starts.
+It visits half the offsets, since a pair of pixels has one distance. For a strip of rows and a run
+of offsets along x, it makes three short passes over one scratch array: it sums the patches'
+columns, turns them into weights in place, and adds those up at both ends of each pair. A pixel
+meets its offsets in one order, wherever its block starts.
 """
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,12 +16,13 @@ from numpy.typing import NDArray
 from nlm_stream.blocks import Floats, Triple, add, trim
 from nlm_stream.kernels.compiler import Kernel, specialised
 from nlm_stream.kernels.distances import Guide, Patch, Separable
-from nlm_stream.kernels.frames import BAND, STRIP, Frame, load_blocks
+from nlm_stream.kernels.frames import STRIP, Frame, load_blocks
 from nlm_stream.kernels.sums import Sums
 from nlm_stream.kernels.vectors import (
     LANES,
     Index,
     Memory,
+    Register,
     Rows,
     Vector,
     aligned_empty,
@@ -28,11 +30,12 @@ from nlm_stream.kernels.vectors import (
     loop,
     traced,
 )
-from nlm_stream.kernels.weights import LEAST_CENTRE_WEIGHT, Rule, Weights, exponential
+from nlm_stream.kernels.weights import LEAST_CENTRE_WEIGHT, Features, Rule, Weights, exponential
 
 _BLOCK_2D = (1, 256, 256)
 _BLOCK_3D = (48, 64, 128)
-_OFFSETS_AT_ONCE = 7
+_LONGEST_RUN = 11
+_GATHER_ROWS = 2
 
 
 def mean_change(
@@ -84,31 +87,25 @@ def weighted_change(
     sums = Sums(first_value, len(values), weights.centre is None, unknown is not None)
     run = _search(frame, Guide(len(guide), unknown is not None), patch, weights.rule, sums)
 
-    scratch = (
-        aligned_zeros(patch.sum_rows, frame.pitch),
-        aligned_zeros(2 * _OFFSETS_AT_ONCE * STRIP, frame.pitch),
-        patch.table(frame.pitch),
-        np.sqrt(np.array(unknown or [0] * len(guide), np.float32)),
-    )
+    slots = aligned_zeros(_LONGEST_RUN * _slot_rows(patch, weights.rule) + 1, frame.pitch)
+    tables = patch.table(frame.pitch), np.sqrt(np.array(unknown or [0], np.float32))
     totals = aligned_empty(min(largest[0], change.shape[1]), sums.count, frame.rows, frame.pitch)
     for block in load_blocks(planes, frame, largest, patch.radius, search):
         depth, height, width = block.core
+        # Strips overhang the block, so the totals have spare rows above and below.
         totals[:depth, :, : height + 2 * STRIP] = 0
-        run(
-            block.scratch, block.corner, block.core, _runs(search), weights.numbers, totals, scratch
-        )
-        *shifts, weight = totals[
-            :depth, : len(values) + 1, STRIP : STRIP + height, :width
-        ].swapaxes(0, 1)
-        if weights.centre is None:
-            weight += np.maximum(
-                totals[:depth, -1, STRIP : STRIP + height, :width], LEAST_CENTRE_WEIGHT
-            )
-        else:
-            weight += weights.centre
-        for shift, out in zip(shifts, change[block.place], strict=True):
-            np.divide(shift, weight, out=out)
+        inputs = block.scratch, block.corner, block.core, _runs(search), weights.numbers, tables
+        run(*inputs, slots, totals)
+        found = totals[:depth, :, STRIP : STRIP + height, :width].swapaxes(0, 1)
+        weight = found[len(values)]
+        weight += weights.centre or np.maximum(found[-1], LEAST_CENTRE_WEIGHT)
+        np.divide(found[: len(values)], weight, out=change[block.place])
     return change
+
+
+def _slot_rows(patch: Patch, rule: Rule) -> int:
+    """The scratch of one offset. Weights overwrite its first strip, and if need be its last."""
+    return patch.sum_rows + STRIP * (not rule.symmetric)
 
 
 @functools.cache
@@ -118,113 +115,129 @@ def _runs(search: Triple) -> NDArray[np.int64]:
     for dz in range(search[0] + 1):
         for dy in range(-search[1] if dz else 0, search[1] + 1):
             row = np.arange(-search[2] if dz or dy else 1, search[2] + 1)
-            parts = np.array_split(row, math.ceil(len(row) / _OFFSETS_AT_ONCE)) if len(row) else []
+            parts = np.array_split(row, math.ceil(len(row) / _LONGEST_RUN)) if len(row) else []
             runs += [(dz, dy, part[0], len(part)) for part in parts]
     return np.array(runs, np.int64)
+
+
+def _weigher(frame: Frame, guide: Guide, patch: Patch, rule: Rule) -> Kernel:
+    pitch, slot_step = frame.pitch, _slot_rows(patch, rule) * frame.pitch
+
+    def features(pixels: Memory) -> Features:
+        band = Rows(pixels, pitch, patch.band)
+        return lambda index: band[(guide.planes + index) * frame.plane_step]
+
+    @traced
+    def weigh(
+        planes: Memory,
+        ends: Sequence[Index],
+        width: Index,
+        run: Sequence[Index],
+        numbers: Sequence[Vector],
+        tables: Sequence[Memory],
+        slots: Memory,
+    ) -> None:
+        """Weigh every pair with an end in the strip. A slot starts at its leftmost such pair."""
+        (first_dx, count), (positions, unknown) = run, tables
+        widest = width + (first_dx + count - 1).at_least(0 - first_dx)
+
+        def pair(slot: Index, x: Index) -> tuple[Memory, Memory]:
+            dx = first_dx + slot
+            start = planes + (x - dx.at_least(0))
+            return start + ends[0], start + ends[1] + dx
+
+        # With x outermost, the offsets find their pixels in the first-level cache.
+        for x in loop(0, widest + 2 * patch.radius[2], LANES):
+            for slot in loop(0, count):
+                sums = slots + slot * slot_step + x
+                guide.sum_columns(patch, frame, *pair(slot, x), unknown, sums)
+
+        for slot in loop(0, count):
+            for row in loop(0, STRIP * pitch, patch.band * pitch):
+                band = Rows(slots + slot * slot_step, pitch, patch.band)
+                # Summing one vector ahead lets it overlap the exponential's long chain.
+                ahead = Register(patch.finish(band + row, pitch, positions))
+                for x in loop(row, row + widest, LANES):
+                    distance = ahead.get()
+                    ahead.set(patch.finish(band + x + LANES, pitch, positions))
+                    weights = rule.weigh(distance, *map(features, pair(slot, x)), numbers)
+                    for side, weight in enumerate(weights):
+                        band[x + side * patch.sum_rows * pitch] = weight
+
+    return weigh
+
+
+def _adder(frame: Frame, patch: Patch, rule: Rule, sums: Sums, direction: int) -> Kernel:
+    pitch, slot_step = frame.pitch, _slot_rows(patch, rule) * frame.pitch
+    first_weight = patch.sum_rows * pitch if direction < 0 and not rule.symmetric else 0
+    places = [index * frame.plane_step for index in range(sums.count)]
+
+    def band(first_row: Memory) -> Rows:
+        return Rows(first_row, pitch, _GATHER_ROWS)
+
+    @traced
+    def add_up(
+        planes: Memory,
+        ends: Sequence[Index],
+        width: Index,
+        run: Sequence[Index],
+        slots: Memory,
+        totals: Memory,
+        at: Index,
+    ) -> None:
+        """Add the run's neighbours to the strip at one end of the offsets."""
+        (here, there), (first_dx, count) = ends[::direction], run
+
+        def neighbour(x: Index, slot: Index) -> tuple[Vector, Rows]:
+            dx = (first_dx + slot) * direction
+            weight = band(slots + first_weight + x)[slot * slot_step + dx.at_least(0)]
+            return weight, band(planes + there + x + dx)
+
+        for row in loop(0, STRIP * pitch, _GATHER_ROWS * pitch):
+            for x in loop(row, row + width, LANES):
+                pixels, stored = band(planes + here + x), band(totals + at + x)
+                before = [stored[place] for place in places]
+                after = sums.gather(frame, before, pixels, count, functools.partial(neighbour, x))
+                for place, total in zip(places, after, strict=True):
+                    stored[place] = total
+
+    return add_up
 
 
 @specialised
 def _search(frame: Frame, guide: Guide, patch: Patch, rule: Rule, sums: Sums) -> Kernel:
     pitch, z_step, totals_z_step = frame.pitch, frame.z_step, sums.count * frame.plane_step
-    stored_step = STRIP * pitch
-    backward = 0 if rule.symmetric else _OFFSETS_AT_ONCE * stored_step
+    weigh = _weigher(frame, guide, patch, rule)
+    add_forward, add_backward = (_adder(frame, patch, rule, sums, way) for way in (1, -1))
 
-    @traced
-    def store_weights(
-        planes: Memory,
-        here: Index,
-        there: Index,
-        width: Index,
-        slot: Index,
-        numbers: Sequence[Vector],
-        scratch: Sequence[Memory],
+    def search(
+        planes: Floats,
+        corner: int,
+        core: Triple,
+        runs: NDArray[np.int64],
+        numbers: tuple[float, ...],
+        tables: tuple[NDArray[np.int64], Floats],
+        slots: Floats,
+        totals: Floats,
     ) -> None:
-        columns, stored, table, unknown = scratch
-        guide.sum_strip(patch, frame, planes + here, planes + there, width, unknown, columns)
-        for row in loop(0, STRIP * pitch, BAND * pitch):
-            for x in loop(row, row + width, LANES):
-                distance = patch.finish(frame.band(columns + x), pitch, table)
-                mine, theirs = (_features(planes + end + x) for end in (here, there))
-                for side, weight in enumerate(rule.weigh(distance, mine, theirs, numbers)):
-                    frame.band(stored + slot * stored_step + side * backward)[x] = weight
-
-    def _features(pixel: Memory) -> Callable[[int], Vector]:
-        return lambda index: frame.band(pixel)[(guide.planes + index) * frame.plane_step]
-
-    def adder(direction: int) -> Kernel:
-        @traced
-        def add_weights(
-            planes: Memory,
-            here: Index,
-            there: Index,
-            width: Index,
-            first_dx: Index,
-            count: Index,
-            stored: Memory,
-            totals: Memory,
-            at: Index,
-        ) -> None:
-            def neighbour(x: Index, index: Index) -> tuple[Vector, Rows]:
-                dx = (first_dx + index) * direction
-                start = index * stored_step + (backward if direction < 0 else 0)
-                weight = frame.band(stored + x)[start - (0 - dx).at_most(0)]
-                return weight, frame.band(planes + there + x + dx)
-
-            for row in loop(0, STRIP * pitch, BAND * pitch):
-                for x in loop(row, row + width, LANES):
-                    mine, sums_here = frame.band(planes + here + x), frame.band(totals + at + x)
-                    start = [sums_here[slot * frame.plane_step] for slot in range(sums.count)]
-                    found = sums.gather(frame, start, mine, count, functools.partial(neighbour, x))
-                    for slot, total in enumerate(found):
-                        sums_here[slot * frame.plane_step] = total
-
-        return add_weights
-
-    add_forward, add_backward = adder(1), adder(-1)
-
-    def search(planes, corner, core, runs, numbers, totals, scratch):  # type: ignore[no-untyped-def]
         depth, height, width = core
         for z in range(-runs[-1, 0], depth):
-            for run in range(len(runs)):
-                dz, dy, first_dx, count = runs[run, 0], runs[run, 1], runs[run, 2], runs[run, 3]
-                mine, theirs = z >= 0, 0 <= z + dz < depth
-                if not (mine or theirs):
+            for index in range(len(runs)):
+                dz, dy, run = runs[index, 0], runs[index, 1], (runs[index, 2], runs[index, 3])
+                forward, backward = z >= 0, 0 <= z + dz < depth
+                if not (forward or backward):
                     continue
-                top = min(0 if mine else -dy, -dy if theirs else 0)
-                bottom = height + max(0 if mine else -dy, -dy if theirs else 0)
-                for y in range(top, bottom, STRIP):
+                tops = (0 if forward else -dy), (-dy if backward else 0)
+                for y in range(min(tops), max(tops) + height, STRIP):
                     here = corner + z * z_step + y * pitch
-                    there = here + dz * z_step + dy * pitch
-                    for slot in range(count):
-                        dx = first_dx + slot
-                        left = max(dx, 0)
-                        store_weights(
-                            planes,
-                            here - left,
-                            there + dx - left,
-                            width + abs(dx),
-                            slot,
-                            numbers,
-                            scratch,
-                        )
-                    at = z * totals_z_step + (y + STRIP) * pitch
-                    # Backward first: within a plane it comes from rows above, as earlier strips do.
-                    if theirs and -STRIP < y + dy < height:
-                        there_at = at + dz * totals_z_step + dy * pitch
-                        add_backward(
-                            planes,
-                            there,
-                            here,
-                            width,
-                            first_dx,
-                            count,
-                            scratch[1],
-                            totals,
-                            there_at,
-                        )
-                    if mine and -STRIP < y < height:
-                        add_forward(
-                            planes, here, there, width, first_dx, count, scratch[1], totals, at
-                        )
+                    ends = here, here + dz * z_step + dy * pitch
+                    weigh(planes, ends, width, run, numbers, tables, slots)
+                    at = z * totals_z_step + (STRIP + y) * pitch
+                    # Backward first: within a plane it comes from above, as earlier strips do.
+                    if backward and -STRIP < y + dy < height:
+                        far_end = at + dz * totals_z_step + dy * pitch
+                        add_backward(planes, ends, width, run, slots, totals, far_end)
+                    if forward and -STRIP < y < height:
+                        add_forward(planes, ends, width, run, slots, totals, at)
 
     return search

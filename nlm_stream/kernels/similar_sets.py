@@ -191,9 +191,9 @@ def _similar_sets(
     ) -> None:
         (offsets, nudges, _, unknown), (columns, stored, _, _) = tables, scratch
         for offset in loop(0, count):
-            guide.sum_strip(
-                box, frame, strip, strip + offsets.index(offset), width, unknown, columns
-            )
+            for x in loop(0, width + 2 * box.radius[2], LANES):
+                theirs = strip + offsets.index(offset) + x
+                guide.sum_columns(box, frame, strip + x, theirs, unknown, columns + x)
             scales = [nudges.broadcast(offset) * (1 / (p.total * guide.planes)) for p in patches]
             for row in loop(0, STRIP, _ROWS):
                 for x in loop(0, width, LANES):

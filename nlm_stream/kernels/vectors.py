@@ -96,6 +96,10 @@ class Index(_Traced):
     __mul__ = __rmul__ = _operator("mul")
     __sub__, __rsub__ = _operator("sub"), _operator("sub", swapped=True)
 
+    def at_least(self, other: Integer) -> Index:
+        builder, pair = _builder.get(), Index.operands(self, other)
+        return Index(builder.select(builder.icmp_signed(">", *pair), *pair))
+
     def at_most(self, other: Integer) -> Index:
         builder, pair = _builder.get(), Index.operands(self, other)
         return Index(builder.select(builder.icmp_signed("<", *pair), *pair))

@@ -71,9 +71,22 @@ def from_document(document: Any) -> Fitted:
     if not re.fullmatch(r"(?!.*([czyxs]).*\1)[tczyxs]{2,}", stored.axes):
         raise InputError(f"Its axes, {stored.axes!r}, are not valid.")
     fitted = Fitted(stored.options, stored.axes, stored.slicewise, stored.ndim, channels)
+    _check_keys(document, to_document(fitted))
     if fitted.ndim == 2 and fitted.halo[0]:
         raise InputError("It is for 2D images, but has a radius along z.")
     return fitted
+
+
+def _check_keys(stored: Any, known: Any) -> None:
+    """Refuse a misspelt key, which would otherwise silently leave a default in force."""
+    if isinstance(stored, dict):
+        for key, value in stored.items():
+            if key not in known:
+                raise unknown_choice("key", key, known)
+            _check_keys(value, known[key])
+    elif isinstance(stored, list) and isinstance(known, list):
+        for pair in zip(stored, known, strict=True):
+            _check_keys(*pair)
 
 
 def write_model(fitted: Fitted, path: str | os.PathLike[str]) -> None:

@@ -55,6 +55,8 @@ class ReducedFilter(Filter):
         size = math.prod(2 * radius + 1 for radius in self.patch)
         if not self.kept_positions or not all(0 <= each < size for each in self.kept_positions):
             raise InputError(f"kept_positions must be one or more numbers from 0 to {size - 1}.")
+        if not all(map(math.isfinite, self.t_statistics)):
+            raise InputError("t_statistics must be finite numbers.")
 
     @classmethod
     def fit(cls, method: Reduced, channel: Channel) -> Self:

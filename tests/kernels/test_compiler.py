@@ -8,7 +8,8 @@ PROGRAM = """
 import logging, numpy as np
 from nlm_stream import kernels
 logging.basicConfig(level=logging.INFO)
-print(kernels.stencils.smooth(np.arange(60, dtype="f4").reshape(1, 3, 20), [2], [1, 1, 1], False)[0, 1, 5])
+ramp = np.arange(60, dtype="f4").reshape(1, 3, 20)
+print(kernels.stencils.smooth(ramp, [2], [1, 1, 1], False)[0, 1, 5])
 """
 
 

@@ -1,0 +1,184 @@
+"""Time nlm-stream beside its peers in one run, and print the tables of docs/speed.md."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import tifffile
+import zarr
+from common import add_noise, print_table
+from speed_peers import PEERS, SIGMA, scikit_image
+
+import nlm_stream as nlm
+from nlm_stream.kernels.compiler import kernel
+from nlm_stream.kernels.vectors import LANES, Register, fma, loop, traced
+
+FLAT, VOLUME = (2048, 2048), (96, 128, 128)
+RADII = {
+    "classic": {2: (2, 5), 3: (1, 3)},
+    "auto": {2: (2, 5), 3: (1, 3)},
+    "reduced": {2: (3, 5), 3: (2, 3)},
+    "edge": {2: (1, 3), 3: (1, 3)},
+    "prefiltered": {2: (2, 5), 3: (1, 3)},
+    "ct": {2: (1, 10), 3: (1, 3)},
+    "adaptive": {2: (2, 5), 3: (2, 3)},
+}
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+sse4.2"}
+OPERATIONS_PER_OFFSET = 10.5
+
+
+def scene(shape):
+    waves = sum(np.sin(grid / (9 + 4 * n)) for n, grid in enumerate(np.indices(shape, sparse=True)))
+    return add_noise(100 + 10 * waves + 50 * (waves > 0.5), SIGMA)
+
+
+def race(*calls, rounds=3):
+    """The best time of each, taken in turns so that a slow spell of the machine hits them all."""
+    best = [np.inf] * len(calls)
+    for _ in range(rounds):
+        for index, call in enumerate(calls):
+            spent = 0
+            while spent < 1:
+                start = time.perf_counter()
+                call()
+                seconds = time.perf_counter() - start
+                best[index], spent = min(best[index], seconds), spent + seconds
+    return best
+
+
+def ours(image, method="classic"):
+    sigma = None if method == "auto" else SIGMA
+    return partial(nlm.denoise, image, method, sigma=sigma, workers=1)
+
+
+def label(shape):
+    return "x".join(map(str, shape))
+
+
+def floor_nanoseconds():
+    """What a pixel and offset would take at this core's peak rate of multiply-adds."""
+    chains, turns = 12, 10**6
+
+    @traced
+    def multiply_add(values):
+        sums = [Register(values[chain * LANES]) for chain in range(chains)]
+        for _ in loop(0, turns):
+            for total in sums:
+                total.set(fma(total.get(), 0.5, total.get()))
+        for chain, total in enumerate(sums):
+            values[chain * LANES] = total.get()
+
+    run = kernel(lambda values: multiply_add(values))
+    (seconds,) = race(partial(run, np.zeros(chains * LANES, np.float32)))
+    return OPERATIONS_PER_OFFSET * seconds * 1e9 / (chains * turns * LANES)
+
+
+def classic():
+    rows, floor = [], floor_nanoseconds()
+    for shape in (1024, 1024), FLAT, VOLUME:
+        image, (patch, search) = scene(shape), RADII["classic"][len(shape)]
+        peers = {name: peer(image, patch, search) for name, peer in PEERS.items()}
+        present = {name: call for name, call in peers.items() if call}
+        own, *others = race(ours(image), *present.values())
+        ratios = {name: f"{other / own:.1f}x" for name, other in zip(present, others, strict=True)}
+        each = own * 1e9 / image.size / ((2 * search + 1) ** image.ndim - 1)
+        figures = [own, f"{each:.3f}", f"{floor:.3f}", *(ratios.get(name, "") for name in PEERS)]
+        rows.append([f"{label(shape)}, radii {patch} and {search}", *figures])
+    print_table(["Work", "Seconds", "ns a pixel and offset", "Floor", *PEERS], rows)
+
+
+def methods():
+    rows = {name: [f"`{name}`"] for name in RADII if name != "classic"}
+    for shape in FLAT, VOLUME:
+        image = scene(shape)
+        for name, row in rows.items():
+            peer = scikit_image(image, *RADII[name][image.ndim])
+            ours(image, name)()
+            own, other = race(ours(image, name), peer, rounds=2)
+            row += [own, f"{other / own:.1f}x"]
+    header = [text for shape in (FLAT, VOLUME) for text in (f"{label(shape)}, s", "scikit-image")]
+    print_table(["Method", *header], rows.values())
+
+
+def avx2():
+    if os.environ.get("NUMBA_CPU_NAME") != AVX2["NUMBA_CPU_NAME"]:
+        command = [sys.executable, __file__, "--no-headings", "avx2"]
+        subprocess.run(command, env=os.environ | AVX2, check=True)
+        return
+    rows = []
+    for shape in FLAT, VOLUME:
+        image = scene(shape)
+        own, other = race(ours(image), scikit_image(image, *RADII["classic"][image.ndim]), rounds=2)
+        rows.append([label(shape), own, f"{other / own:.1f}x"])
+    print_table(["Compiled for Haswell", "Seconds", "scikit-image"], rows)
+
+
+def files():
+    volume = np.clip(scene((256, 512, 512)) * 16, 0, None).astype(np.uint16)
+    with tempfile.TemporaryDirectory() as folder:
+        source = zarr.create_array(f"{folder}/in.zarr", data=volume, chunks=(128,) * 3)
+        job = partial(nlm.denoise_file, f"{folder}/in.zarr", f"{folder}/out.zarr", overwrite=True)
+        own, in_memory = race(partial(job, "classic"), partial(nlm.denoise, volume, "classic"))
+
+        def by_peer(block):
+            return scikit_image(block / np.float32(16), 1, 3)().astype(np.uint16)
+
+        # A quarter of the volume is enough to keep the cores busy, and to measure a throughput.
+        part = da.from_zarr(source)[:, :256, :256]
+        lazy = part.map_overlap(by_peer, depth=4, boundary="reflect", dtype=np.uint16)
+        (peer,) = race(partial(lazy.to_zarr, f"{folder}/peer.zarr", overwrite=True), rounds=1)
+    ratio = peer / part.size / (own / volume.size)
+    row = [own, volume.size / own / 1e6, f"{ratio:.1f}x", f"{in_memory / own:.0%}"]
+    print_table(["Seconds", "Megavoxels a second", "scikit-image", "Of in-memory speed"], [row])
+
+
+def sizes():
+    small = scene((1000, 1000))
+    images = {f"{n * n} megapixels": np.tile(small, (n, n)) for n in (1, 3, 10)}
+    images["1 megapixel of values near 1e-20"] = small * np.float32(1e-22)
+    images["1 megapixel of values near 1e-40"] = small * np.float32(1e-42)
+    images["1 megapixel with weights near 0"] = small * np.float32(10)
+    seconds = race(*map(ours, images.values()), rounds=2)
+    rows = [[name, s * 1e9 / images[name].size] for name, s in zip(images, seconds, strict=True)]
+    print_table(["Image, with sigma 20", "ns a pixel"], rows)
+
+
+def start():
+    with tempfile.TemporaryDirectory() as folder:
+        tifffile.imwrite(Path(folder, "in.tif"), scene((256, 256)))
+        small_job = "in.tif", "out.tif", "--overwrite"
+        commands = {
+            '`python -c "import numba, dask.array, zarr"`': [
+                "-c",
+                "import numba, dask.array, zarr",
+            ],
+            "`nlm-stream --help`": ["-m", "nlm_stream", "--help"],
+            "`nlm-stream denoise`, 256x256": ["-m", "nlm_stream", "denoise", *small_job],
+        }
+        run = partial(subprocess.run, cwd=folder, check=True, capture_output=True)
+        calls = [partial(run, [sys.executable, *command]) for command in commands.values()]
+        seconds = race(*calls, rounds=4)
+        cold = partial(calls[-1], env=os.environ | {"NUMBA_CACHE_DIR": f"{folder}/empty"})
+        seconds += race(cold, rounds=1)
+    names = [*commands, "the same on its first run, which compiles"]
+    rows = [[name, s, s / seconds[0]] for name, s in zip(names, seconds, strict=True)]
+    print_table(["Command", "Seconds", "Ratio"], rows)
+
+
+if __name__ == "__main__":
+    tables = {each.__name__: each for each in (classic, methods, avx2, files, sizes, start)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(tables)}; all by default")
+    parser.add_argument("--no-headings", action="store_true")
+    arguments = parser.parse_args()
+    for name in arguments.names or tables:
+        if not arguments.no_headings:
+            print(f"## {name}\n", flush=True)
+        tables[name]()
