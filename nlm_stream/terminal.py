@@ -71,7 +71,8 @@ class ProgressLine:
 
     def clear(self) -> None:
         if self._drawn:
-            print(f"\r{' ' * self._drawn}\r", end="", file=sys.stderr, flush=True)
+            # The whole width, since a terminal echoes ^C after the bar.
+            print(f"\r{' ' * _width()}\r", end="", file=sys.stderr, flush=True)
             self._drawn = 0
 
     def _is_due(self, now: float) -> bool:
@@ -87,8 +88,11 @@ class ProgressLine:
             return
         bar = "#" * (_BAR_WIDTH * done // total)
         line = f"{self._stage}: [{bar:<{_BAR_WIDTH}}] {figures}"
-        # A line that wrapped could not be drawn over.
-        width = shutil.get_terminal_size().columns - 1
-        line = line if len(line) <= width else f"{self._stage}: {figures}"[:width]
+        line = line if len(line) <= _width() else f"{self._stage}: {figures}"[: _width()]
         print(f"\r{line:<{self._drawn}}", end="", file=sys.stderr, flush=True)
         self._drawn = len(line)
+
+
+def _width() -> int:
+    """The longest line that does not wrap, and so can be drawn over."""
+    return shutil.get_terminal_size().columns - 1
