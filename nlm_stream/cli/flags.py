@@ -6,7 +6,7 @@ import click
 
 from nlm_stream.cli.parsing import NUMBERS, WHOLE_NUMBERS, Flag, interval, number
 
-Flags = list[click.Parameter]
+Flags = list[Flag]
 
 
 def _value(name: str, metavar: str, help: str, section: str, **settings: Any) -> Flag:

@@ -125,7 +125,7 @@ def compare(
         return regions.as_plane(values, image.axes, cut.rows, cut.columns).astype(np.float64)
 
     models = [image.fit(method) for method in methods]
-    trials = []
+    trials: list[Trial] = []
     for model in models:
         progress("previewing", len(trials), len(models))
         planes = [plane(cut, image.denoise(cut.region, model)) for cut in cuts]
