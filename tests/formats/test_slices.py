@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
+import nlm_stream as nlm
 from nlm_stream.errors import InputError
 from nlm_stream.formats.output import is_replaceable
 from nlm_stream.formats.registry import open_raster
@@ -154,3 +155,10 @@ def test_the_spacing_of_imagej_slices_is_the_step_between_them(tmp_path):
         )
     raster = open_raster(tmp_path)
     assert (raster.scale, raster.units) == ((2, 0.25, 0.25), ("millimeter",) * 3)
+
+
+@pytest.mark.parametrize("pattern", ["", "*.tif"])
+def test_a_job_keeps_the_names_of_its_slices(tmp_path, pattern):
+    names = [f"rec_{n}.tif" for n in range(8, 20)]
+    nlm.denoise_file(fill(tmp_path / "in", names) / pattern, tmp_path / "out", "classic", sigma=0)
+    np.testing.assert_array_equal([tifffile.imread(tmp_path / "out" / n) for n in names], VOLUME)

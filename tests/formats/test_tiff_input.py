@@ -235,3 +235,13 @@ def test_only_a_stack_has_imagejs_default_spacing(tmp_path):
     for name in ("1.tif", "2.tif"):
         tifffile.imwrite(tmp_path / name, noise((9, 9)), imagej=True, metadata={"unit": "um"})
     assert open_raster(tmp_path / "[12].tif").scale == (None, 1, 1)
+
+
+def test_a_slides_pixel_size_is_not_its_thumbnails(tmp_path):
+    description = "Aperio Image Library v12\n64x64|AppMag = 20|MPP = 0.499"
+    options = {"description": description, "metadata": None}
+    with tifffile.TiffWriter(tmp_path / "a.svs") as tiff:
+        tiff.write(noise((64, 64, 3), "uint8"), tile=(16, 16), **options)
+        tiff.write(noise((9, 9, 3), "uint8"), **options)
+    assert open_raster(tmp_path / "a.svs").scale == (0.499, 0.499, None)
+    assert open_raster(tmp_path / "a.svs", 1).scale == (None, None, None)

@@ -51,8 +51,10 @@ def _plan(raster: Raster) -> tuple[Shape, list[str]]:
     shape = raster.pixels.shape
     layout = layout_of(raster)
     planes = shape[: min(a for a in (layout.rows, layout.samples) if a is not None)]
-    kept = [_as_tiff(Path(path)) for path in raster.files if kind_of(path)]
-    if len(kept) == len(raster.files) == len({name.lower() for name in kept}) > 1:
+    # The folder or the glob that was opened may be listed among the files.
+    files = [Path(file) for file in dict.fromkeys(raster.files) if kind_of(file)]
+    kept = [_as_tiff(file) for file in files if file.is_file()]
+    if len(kept) == len({name.lower() for name in kept}) > 1:
         for depth in range(len(planes), 0, -1):
             if prod(planes[:depth]) == len(kept):
                 return planes[:depth], kept

@@ -88,7 +88,11 @@ def read_calibration(
         return _in_micrometers(
             {a: convert(step, "meter", "micrometer") for a, step in meters.items()}
         )
-    if page.is_svs and (match := re.search(r"\|MPP = ([\d.]+)", page.description)):
+    if (
+        page.is_svs
+        and page.is_tiled
+        and (match := re.search(r"\|MPP = ([\d.]+)", page.description))
+    ):
         return _in_micrometers(dict.fromkeys("yx", positive(match[1])))
     if (dpi := _dpi(page)) and not _is_for_print(*dpi):
         return _in_micrometers({"x": 25400 / dpi[0], "y": 25400 / dpi[1]})
