@@ -32,9 +32,9 @@ _RIDGES = (0.0, 1e-5, 1e-4, 1e-3, 1e-2)
 
 # Where patches vary less than the noise assumed, a noisy guide's gains fall towards -1 / ε, which
 # amplifies what noise there is. A group whose mean gain gets a quarter of the way is solved again
-# with a larger ε. With 1.5 times the true sigma that wins back 2.9 dB, and it costs nothing else.
+# with a larger ε. That wins back up to 3 dB when sigma is half as high again as it should be.
 _OVERSHOOT = -0.25
-_SAFE_GUARD = 2.0
+_SAFE_GUARD = 3.0
 
 
 class Workspace(NamedTuple):

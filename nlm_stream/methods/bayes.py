@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nlm_stream import kernels
 from nlm_stream.blocks import Floats, Triple, add
@@ -12,6 +11,7 @@ from nlm_stream.methods.auto import Auto, AutoFilter
 from nlm_stream.methods.auto_grid import Box, Region
 from nlm_stream.methods.base import Channel, Filter, Method, check_number
 from nlm_stream.methods.bayes_steps import Step, choose_step
+from nlm_stream.methods.colour import mix, noise_shares
 from nlm_stream.methods.tile import Tile
 from nlm_stream.noise import spectra
 
@@ -53,7 +53,8 @@ class BayesFilter(Filter):
     """For noise that is correlated or sparse, much of which survives in a group's mean patch."""
 
     options = Bayes
-    working_arrays = 10
+    # The steps take up to 9 arrays, and the pilot takes a copy of its pixels besides its own.
+    working_arrays = max(9, 1 + AutoFilter.working_arrays)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -97,7 +98,7 @@ class BayesFilter(Filter):
         return change
 
     def _step(self, tile: Tile, groups: "Groups", noisy: Floats, guide: Floats | None) -> Floats:
-        """The change to `noisy`. A DCT across the colour samples lets them be filtered apart."""
+        """The change to `noisy`. Colour samples share their groups."""
         colours = spectra.dct_basis((len(noisy),))
         noisy = kernels.bayes.with_slack(noisy)
         best = noisy if guide is None else kernels.bayes.with_slack(guide)
@@ -105,17 +106,14 @@ class BayesFilter(Filter):
         if not all(noise.constant for noise in tile.noise):
             samples = list(zip(tile.noise, best, strict=True))
             compared = np.stack([noise.stabilise(values) for noise, values in samples])
-            variance = _mix(colours**2, np.stack([n.variance(values) for n, values in samples]))
-        learnt_from = noisy[:0] if guide is None else _mix(colours, best)
-        noisy = _mix(colours, noisy)
-        mixed = kernels.bayes.step_change(
-            kernels.bayes.Images(compared, noisy, learnt_from, variance),
-            tile.has_invalid,
-            groups,
-            _correlations(tile, colours, groups.side) * self.strength**2,
-            self.guard,
-        )
-        return _mix(colours.T, mixed)
+            variance = mix(colours**2, np.stack([n.variance(values) for n, values in samples]))
+        learnt_from = noisy[:0] if guide is None else mix(colours, best)
+        noisy = mix(colours, noisy)
+        covariances = [noise.covariance(groups.side) * self.strength**2 for noise in tile.noise]
+        correlation = np.einsum("c,cs,sij->cij", noise_shares(tile.noise), colours**2, covariances)
+        images = kernels.bayes.Images(compared, noisy, learnt_from, variance)
+        mixed = kernels.bayes.step_change(images, tile.has_invalid, groups, correlation, self.guard)
+        return mix(colours.T, mixed)
 
 
 def _change_in(box: Box, other: Filter, tile: Tile, noisy: Region) -> Floats:
@@ -123,22 +121,3 @@ def _change_in(box: Box, other: Filter, tile: Tile, noisy: Region) -> Floats:
     z, y, x = box.start.tolist()
     values = np.ascontiguousarray(noisy[box.grown(other.halo)])
     return other.change(replace(tile, values=values, halo=other.halo, origin=(z, y, x)))
-
-
-def _correlations(tile: Tile, colours: NDArray[np.float64], side: Triple) -> NDArray[np.float64]:
-    """The covariance of a patch of unit noise, for each mixture of the samples."""
-    shared, others = np.mean([noise.shared for noise in tile.noise]), len(colours) - 1
-    shares = [1 + shared * others] + [max(1 - shared, 0.01)] * others
-    covariances = [noise.covariance(side) for noise in tile.noise]
-    return np.einsum("c,cs,sij->cij", shares, colours**2, covariances)
-
-
-def _mix(matrix: NDArray[np.float64], samples: Floats) -> Floats:
-    """`matrix @ samples`, summed in an order that is the same at every pixel, unlike BLAS's."""
-    if len(samples) == 1:
-        return samples
-    mixed = np.zeros_like(samples)
-    for out, factors in zip(mixed, matrix.astype(np.float32), strict=True):
-        for factor, sample in zip(factors, samples, strict=True):
-            out += factor * sample
-    return mixed
