@@ -5,7 +5,7 @@ import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,11 +16,11 @@ from nlm_stream.engine import inspection
 from nlm_stream.engine.arrays import as_dask, is_instance
 from nlm_stream.engine.forecast import forecast_seconds
 from nlm_stream.engine.in_memory import denoise_in_memory
-from nlm_stream.engine.inputs import as_raster, check_dtype, in_order_of, with_axes
+from nlm_stream.engine.inputs import as_raster, check_dtype, in_order_of, with_axes, with_scale
 from nlm_stream.engine.order import Order
 from nlm_stream.engine.progress import Progress, as_progress, silent
 from nlm_stream.engine.request import Request
-from nlm_stream.engine.summary import format_seconds, plan_lines
+from nlm_stream.engine.summary import describe_plan, describe_run
 from nlm_stream.formats.format import Storage
 from nlm_stream.formats.raster import Raster, Region
 from nlm_stream.methods.base import Method
@@ -78,12 +78,9 @@ class Report:
         return values | {"model": model, "plan": dict(self.plan), "warnings": list(self.warnings)}
 
     def __str__(self) -> str:
-        lines = plan_lines(self.plan)
-        if self.plan["seconds_forecast"] is None:
-            lines.append(
-                f"done:    {self.tiles_computed:,} tiles in {format_seconds(self.seconds)}"
-            )
-        return "\n".join(lines)
+        if self.plan["seconds_forecast"] is not None:
+            return describe_plan(self.plan)
+        return describe_run(self.plan, self.tiles_computed, self.seconds)
 
 
 def denoise(
@@ -403,12 +400,12 @@ class Preview:
         return _request(self._source, {**self._options, **held, "method": model})
 
 
-def _raster_of(source: Source, series: int | str | None = None) -> Raster:
+def _raster_of(source: Source, series: int | str | None = None, role: str = "") -> Raster:
     if isinstance(source, Image):
-        source = source._raster or replace(
-            with_axes(as_raster(source.data), source.axes), scale=source.scale, units=source.units
+        source = source._raster or with_scale(
+            with_axes(as_raster(source.data), source.axes), source.scale, source.units
         )
-    return as_raster(source, series)
+    return as_raster(source, series, role)
 
 
 def _request(source: Source, given: Mapping[str, Any]) -> Request:
@@ -417,8 +414,9 @@ def _request(source: Source, given: Mapping[str, Any]) -> Request:
     method = fitted_of(method) if isinstance(method, Model) else as_method(method)
     stored = _raster_of(source, given.get("series"))
     raster = with_axes(stored, given.get("axes"))
+    named = (raster if UNKNOWN in stored.axes else stored).axes
     extras = {
-        name: in_order_of((raster if UNKNOWN in stored.axes else stored).axes, _raster_of(extra))
+        name: in_order_of(named, _raster_of(extra, role=name))
         for name in ("mask", "flat", "dark")
         if (extra := given.get(name)) is not None
     }

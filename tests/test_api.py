@@ -93,6 +93,8 @@ def test_bad_options_are_refused(options, cause):
         ({"chunks": 2.5}, "chunks must be"),
         ({"memory": "lots"}, "memory must be"),
         ({"memory": "GB"}, "memory must be"),
+        ({"memory": 8}, "Give a unit"),
+        ({"overwrite": "no"}, "overwrite must be"),
         ({"memory": -1}, "memory must be"),
         ({"progress": "yes"}, "progress must be"),
         ({"series": 0}, "not a path"),
@@ -133,6 +135,11 @@ def test_a_job_reports_and_logs_but_prints_nothing(tmp_path, caplog, capsys):
     for fact in "64 x 96", "axes yx", "Noise:", "classic", "2 threads (as asked)", "6 of 32 x 32":
         assert fact in caplog.text
     assert capsys.readouterr() == ("", "")
+
+
+def test_an_image_made_by_hand_is_checked():
+    with pytest.raises(nlm.InputError, match="scale needs a value"):
+        nlm.denoise(nlm.Image(noisy((20, 30)), "yx", (1.0,), (None, None)))
 
 
 def test_progress_true_prints_to_stderr(tmp_path, capsys):

@@ -24,6 +24,8 @@ WRITE_VALUES = 2**20
 _FRAGMENTATION = 1.15
 # A codec holds the encoded bytes, the decoded ones and a copy.
 _CODEC_COPIES = 3
+# The search kernel's own scratch space, by the number of spatial axes.
+_KERNEL_BYTES = {2: 2 * 10**6, 3: 25 * 10**6}
 _STATISTIC_BYTES = 24 * 2**20
 
 # Rough times in nanoseconds, which serve only to rank one tile against another.
@@ -152,6 +154,7 @@ class Plan:
         block = math.prod(self._padded(self.block)) * (
             work.working_bytes + work.scene.dtype.itemsize
         )
+        block += _KERNEL_BYTES[len(work.scene.layout.space)]
         written = min(max(math.prod(work.output.unit), WRITE_VALUES), math.prod(self.tile))
         return result + max(window + block, _CODEC_COPIES * written * work.dtype.itemsize)
 

@@ -4,6 +4,7 @@ import logging
 from typing import Any, NamedTuple
 
 from nlm_stream.engine.forecast import forecast_seconds
+from nlm_stream.engine.inputs import check_flag
 from nlm_stream.engine.job import Job
 from nlm_stream.engine.order import Order
 from nlm_stream.engine.progress import Progress
@@ -25,6 +26,7 @@ def run_order(
     order: Order, client: Any, overwrite: bool, dry_run: bool, progress: Progress
 ) -> Outcome:
     request = order.request
+    overwrite, dry_run = check_flag("overwrite", overwrite), check_flag("dry_run", dry_run)
     staging = staging_for(order.output.destination, overwrite)
     staging.check(request.files)
     for warning in order.warnings:

@@ -27,9 +27,15 @@ from nlm_stream.formats.axis_names import axis_letters
 from nlm_stream.formats.locations import locate
 from nlm_stream.formats.raster import Raster, Shape
 from nlm_stream.formats.registry import open_raster, wrap_zarr
-from nlm_stream.formats.units import convert
+from nlm_stream.formats.units import convert, normalise_unit
 
 MAX_CHUNK_BYTES = 16 * 10**9
+
+
+def check_flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def check_count(name: str, value: object, most: int) -> int:
@@ -52,10 +58,13 @@ def check_dtype(dtype: Any, default: np.dtype[Any]) -> np.dtype[Any]:
     return chosen.newbyteorder("=")
 
 
-def as_raster(source: Any, series: int | str | None = None) -> Raster:
-    """A path or an array as a `Raster`, whose pixels may here be a numpy or a dask array."""
+def as_raster(source: Any, series: int | str | None = None, role: str = "") -> Raster:
+    """A path or an array as a `Raster`, whose pixels may here be a numpy or a dask array.
+
+    With the `role` "flat" or "dark", a file that holds such frames gives those.
+    """
     if isinstance(source, str | os.PathLike):
-        raster = open_raster(source, series)
+        raster = open_raster(source, series, role)
         # A folder that was named counts as the input, whatever else it holds.
         return replace(raster, files=(*raster.files, locate(source)))
     if series is not None:
@@ -75,6 +84,8 @@ def as_raster(source: Any, series: int | str | None = None) -> Raster:
 
 
 def _as_array(source: Any) -> Array:
+    if is_instance(source, "xarray", "Dataset") or is_instance(source, "zarr", "Group"):
+        raise InputError(f'A {type(source).__name__} holds several arrays. Pick one: data["name"].')
     if is_dask(source):
         if any(math.isnan(length) for length in source.shape):
             raise InputError(
@@ -106,6 +117,16 @@ def with_axes(raster: Raster, axes: object) -> Raster:
         alpha=raster.alpha if same_samples else (),
         channel_names=raster.channel_names if same_channels else (),
     )
+
+
+def with_scale(raster: Raster, scale: Any, units: Any) -> Raster:
+    """`raster` with the voxel size of an `Image` that the caller has made."""
+    for name, values, kind in ("scale", scale, Real), ("units", units, str):
+        parallel = isinstance(values, tuple | list) and len(values) == len(raster.axes)
+        if not parallel or not all(each is None or isinstance(each, kind) for each in values):
+            raise InputError(f"An Image's {name} needs a value or None for each axis: {values!r}.")
+    sizes = tuple(None if size is None else float(size) for size in scale)
+    return replace(raster, scale=sizes, units=tuple(map(normalise_unit, units)))
 
 
 def in_order_of(axes: str, extra: Raster) -> Raster:

@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import asdict, dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -63,24 +63,23 @@ class Job:
 
     def recognise(self) -> tuple[Fitted, Manifest]:
         """The unfinished job if it is this one, and otherwise a new one, after the first pass."""
-        request, staging = self.order.request, self.staging
-        identity = self._identity()
-        old = staging.manifest()
-        changed = old.differences(identity) if old else ["release"]
-        if not (changed and staging.has_job() and not staging.overwrite):
-            identity |= identity_of(pixels=self._checksum())
-            changed = old.differences(identity) if old else changed
-        if old and not changed and staging.can_resume(old):
-            log.info("Resuming the job in %s", staging.root)
-            fitted = from_document(old.model)
-            log_model(fitted)
-            return fitted, old
-        if changed and staging.has_job() and not staging.overwrite:
-            raise _other_job(staging.root, changed if old else [])
-        fitted = request.fit(self.runner, self.progress)
-        return fitted, Manifest(identity=identity, model=to_document(fitted))
+        staging = self.staging
+        if staging.has_job():
+            old = staging.manifest()
+            changed = old and (old.differences(self._options) or old.differences(self._pixels))
+            if old and not changed:
+                if staging.can_resume(old):
+                    log.info("Resuming the job in %s", staging.root)
+                    fitted = from_document(old.model)
+                    log_model(fitted)
+                    return fitted, old
+            elif not staging.overwrite:
+                raise _other_job(staging.root, changed or [])
+        fitted = self.order.request.fit(self.runner, self.progress)
+        return fitted, Manifest(identity=self._options | self._pixels, model=to_document(fitted))
 
-    def _identity(self) -> dict[str, Any]:
+    @cached_property
+    def _options(self) -> dict[str, Any]:
         order, request = self.order, self.order.request
         scene, method = request.scene, request.method
         if isinstance(method, Fitted):
@@ -91,7 +90,7 @@ class Job:
         storage = asdict(order.storage) | {"chunks": order.chunks, "levels": order.output.shapes}
         return identity_of(
             **chosen,
-            sigma=None if request.sigma is None else np.ravel(request.sigma),
+            sigma=np.asarray(request.sigma, object).ravel(),
             noise=request.noise,
             sample=request.sample,
             axes=scene.layout.axes,
@@ -108,16 +107,14 @@ class Job:
             ),
         )
 
-    def _checksum(self) -> list[int]:
+    @cached_property
+    def _pixels(self) -> dict[str, Any]:
         request = self.order.request
         # The default sample takes a moment, and is not worth a progress bar.
         progress = self.progress if request.sample else silent
-        return [
-            replace(request.survey(channel, self.runner, self.progress), progress=progress)(
-                CHECKSUM
-            )
-            for channel in range(request.scene.layout.length("c"))
-        ]
+        channels = range(request.scene.layout.length("c"))
+        surveys = (request.survey(channel, self.runner, self.progress) for channel in channels)
+        return identity_of(pixels=[replace(each, progress=progress)(CHECKSUM) for each in surveys])
 
     def _denoise(self, denoiser: Denoiser, plan: Plan, folder: str, resumed: bool) -> int:
         scene = self.order.request.scene

@@ -51,9 +51,13 @@ def decode(content: bytes) -> Manifest | None:
 
 def identity_of(**facts: Any) -> dict[str, Any]:
     """The facts and the release, as they will read back from a manifest."""
-    text = json.dumps({"release": VERSION, **facts}, default=lambda value: value.tolist())
+    text = json.dumps({"release": VERSION, **facts}, default=_plain)
     # NaN is no JSON, and unequal to itself.
     return json.loads(text, parse_constant=str)
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else repr(value)
 
 
 def _of_block(block: Block) -> tuple[int, bool]:

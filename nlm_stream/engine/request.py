@@ -12,7 +12,7 @@ import numpy as np
 
 from nlm_stream.engine.arrays import is_dask, is_instance
 from nlm_stream.engine.first_pass import FirstPass
-from nlm_stream.engine.inputs import check_count, make_scene
+from nlm_stream.engine.inputs import check_count, check_flag, make_scene
 from nlm_stream.engine.machine import Limit, allowed_cores
 from nlm_stream.engine.progress import Progress, silent
 from nlm_stream.engine.runner import Runner, Threads
@@ -27,6 +27,7 @@ from nlm_stream.methods.registry import name_of
 log = logging.getLogger(__name__)
 
 MAX_WORKERS = 4096
+_MOST_NOISES_LOGGED = 4
 
 
 @dataclass
@@ -47,8 +48,7 @@ class Request:
     _surveys: dict[int, FirstPass] = field(init=False, default_factory=dict)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.slicewise, bool | np.bool_):
-            raise InputError(f"slicewise must be True or False, not {self.slicewise!r}.")
+        self.slicewise = check_flag("slicewise", self.slicewise)
         if self.workers is not None:
             self.workers = check_count("workers", self.workers, MAX_WORKERS)
         if self.sample is not None:
@@ -145,8 +145,10 @@ class Request:
 def log_model(fitted: Fitted) -> None:
     if log.isEnabledFor(logging.INFO):
         noises = [noise.describe() for channel in fitted.channels for noise in channel.noise]
-        more = f"; and {len(noises) - 4} more channels" if len(noises) > 4 else ""
-        log.info("Noise: %s%s", "; ".join(noises[:4]), more)
+        for number, noise in enumerate(noises[:_MOST_NOISES_LOGGED]):
+            log.info("Noise%s: %s", f", channel {number}" if len(noises) > 1 else "", noise)
+        if len(noises) > _MOST_NOISES_LOGGED:
+            log.info("Noise: the model has %d more channels", len(noises) - _MOST_NOISES_LOGGED)
         log.info("Method: %s, in %dD", name_of(fitted.method), fitted.ndim)
 
 

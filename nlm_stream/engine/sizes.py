@@ -23,6 +23,8 @@ def check_memory(memory: Any) -> int | None:
         size = 0
     if size <= 0:
         raise InputError(f"memory must be a size such as '2GB', or in bytes, not {memory!r}.")
+    if size < 10**6:
+        raise InputError(f"memory of {memory!r} is {format_bytes(size)}. Give a unit, as in 8GB.")
     return size
 
 

@@ -1,5 +1,6 @@
 """A plan as JSON values, and as lines to read."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -28,7 +29,7 @@ def plan_values(plan: Plan, workers: int, limit: int, seconds: float | None) -> 
     }
 
 
-def plan_lines(plan: Mapping[str, Any]) -> list[str]:
+def describe_plan(plan: Mapping[str, Any]) -> str:
     forecast, limit = (format_bytes(plan[name]) for name in ("memory_forecast", "memory_limit"))
     lines = {
         "output": plan["destination"],
@@ -39,13 +40,22 @@ def plan_lines(plan: Mapping[str, Any]) -> list[str]:
         "reading": f"each input chunk about {plan['decodes_per_chunk']:.1f} time(s)",
         "workers": plan["workers"],
         "memory": f"about {forecast} of {limit}",
+        "time": f"about {_duration(plan['seconds_forecast'])}",
     }
-    if plan["seconds_forecast"] is not None:
-        lines["time"] = f"about {format_seconds(plan['seconds_forecast'])}"
-    return [f"{name + ':':<9}{value}" for name, value in lines.items()]
+    return "\n".join(f"{name + ':':<9}{value}" for name, value in lines.items())
 
 
-def format_seconds(seconds: float) -> str:
+def describe_run(plan: Mapping[str, Any], computed: int, seconds: float) -> str:
+    tiles = plan["tiles"]
+    earlier = f" ({tiles - computed:,} were already done)" if computed < tiles else ""
+    rate = math.prod(plan["shape"]) * computed / tiles / seconds / 1e6
+    return (
+        f"Wrote {plan['destination']}: {tiles:,} tile{'s' * (tiles > 1)}{earlier} in "
+        f"{_duration(seconds)}, {rate:.1f} million pixels a second"
+    )
+
+
+def _duration(seconds: float) -> str:
     for unit, length in ("days", 86400), ("h", 3600), ("min", 60):
         if seconds >= 2 * length:
             return f"{seconds / length:.1f} {unit}"

@@ -150,7 +150,7 @@ def test_an_unreachable_scheduler_is_refused(tmp_path, monkeypatch):
 
 def test_workers_on_separate_networks_with_one_killed_midway(tmp_path):
     isolated = "unshare", "--map-root-user", "--net"
-    trial = *isolated, "ip", "link", "add", "a", "type", "veth", "peer", "name", "b"
+    trial = *isolated, "ip", "link", "add", "one", "type", "veth", "peer", "name", "two"
     tools = all(map(shutil.which, ("unshare", "nsenter", "ip")))
     if not tools or subprocess.run(trial, capture_output=True).returncode:
         pytest.skip("network namespaces are not permitted")
