@@ -28,6 +28,7 @@ logger = logging.getLogger(__name__)
 Kernel = Callable[..., Any]
 _KERNEL_MODULE = re.compile(r"nlm_stream\.kernels\.(\w+)")
 _CHECKSUM_BYTES = 32
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Kernel) -> Kernel:
@@ -55,7 +56,7 @@ def _compile(function: Kernel, variant: str, *users: type) -> Kernel:
     identity = _digest(function.__module__, function.__qualname__, variant, _sources(*modules))
     # Variants that shared a name would share symbols too, once loaded into one process.
     function.__qualname__ = f"{name}_{identity}"
-    dispatcher = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+    dispatcher = numba.njit(function, **_OPTIONS)
     if modules:
         dispatcher._cache = _DiskCache(name, identity)
     return dispatcher

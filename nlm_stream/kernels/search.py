@@ -89,7 +89,7 @@ def weighted_change(
 
     slots = aligned_zeros(_LONGEST_RUN * _slot_rows(patch, weights.rule) + 1, frame.pitch)
     tables = patch.table(frame.pitch), np.sqrt(np.array(unknown or [0], np.float32))
-    totals = aligned_empty(min(largest[0], change.shape[1]), sums.count, frame.rows, frame.pitch)
+    totals = aligned_empty(min(largest[0], len(change[0])), sums.count, frame.rows, frame.pitch)
     for block in load_blocks(planes, frame, largest, patch.radius, search):
         depth, height, width = block.core
         # Strips overhang the block, so the totals have spare rows above and below.
@@ -160,8 +160,8 @@ def _weigher(frame: Frame, guide: Guide, patch: Patch, rule: Rule) -> Kernel:
                 for x in loop(row, row + widest, LANES):
                     distance = ahead.get()
                     ahead.set(patch.finish(band + x + LANES, pitch, positions))
-                    weights = rule.weigh(distance, *map(features, pair(slot, x)), numbers)
-                    for side, weight in enumerate(weights):
+                    mine, theirs = map(features, pair(slot, x))
+                    for side, weight in enumerate(rule.weigh(distance, mine, theirs, numbers)):
                         band[x + side * patch.sum_rows * pitch] = weight
 
     return weigh

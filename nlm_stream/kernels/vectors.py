@@ -21,15 +21,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
-from numba import config, types
-from numba.core import cgutils, codegen
+from numba import types
+from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 from nlm_stream.blocks import Floats
 
-_FEATURES = config.CPU_FEATURES
-if _FEATURES is None:
-    _FEATURES = codegen.get_host_cpu_features()
+_, _, _FEATURES = cpu_target.target_context.codegen().magic_tuple()
 LANES = 16 if "+avx512f" in _FEATURES else 8
 
 _FLOAT, _INT32, _INT64 = ir.FloatType(), ir.IntType(32), ir.IntType(64)
@@ -289,8 +288,8 @@ def _broadcast(scalar: Any) -> Vector:
 def _wrap(context: Any, kind: Any, value: Any) -> Any:
     builder = _builder.get()
     if isinstance(kind, types.BaseTuple):
-        items = cgutils.unpack_tuple(builder, value, len(kind))
-        return tuple(_wrap(context, *each) for each in zip(kind, items, strict=True))
+        items = cgutils.unpack_tuple(builder, value)
+        return tuple(_wrap(context, k, item) for k, item in zip(kind.types, items, strict=True))
     if isinstance(kind, types.Array):
         return Memory(context.make_array(kind)(context, builder, value).data)
     if isinstance(kind, types.Float):

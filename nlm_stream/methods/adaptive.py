@@ -1,6 +1,7 @@
 """A search region and a patch kernel chosen for each pixel, after Berkovich, Malah and Barzohar."""
 
 import math
+import operator
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal, Self
@@ -57,8 +58,8 @@ class AdaptiveFilter(Filter):
         patch = channel.radius(method.patch_radius, 2, 2)
         search = channel.radius(method.search_radius, 5, 3)
         of_tile = partial(_histograms, patch, search, _window(search), method.scheme == "full")
-        statistic = Statistic(of_tile, np.add, _centroids, _enough, add(patch, search))
-        centroids = channel.survey(statistic)
+        halo = add(patch, search)
+        centroids = channel.survey(Statistic(of_tile, operator.add, _centroids, _enough, halo))
         return cls(patch=patch, search=search, strength=method.strength or 1.0, centroids=centroids)
 
     def change(self, tile: Tile) -> Floats:

@@ -163,7 +163,7 @@ def _sigma_by_channel(sigma: Any, geometry: Geometry) -> Sequence[tuple[float, .
     table = np.zeros((geometry.channels, geometry.samples))
     colours = [sample for sample in range(geometry.samples) if sample not in geometry.alpha]
     if len(numbers) in (1, table.size):
-        table.flat = numbers
+        table.reshape(-1)[:] = numbers
     elif len(numbers) == geometry.channels * len(colours):
         table[:, colours] = np.reshape(numbers, (geometry.channels, -1))
     else:

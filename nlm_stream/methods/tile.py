@@ -59,7 +59,7 @@ def make_tile(block: Block, noise: tuple[Noise, ...]) -> Tile:
 
     valid = block.valid
     if not -_FARTHEST < values.min() <= values.max() < _FARTHEST:
-        in_range = (np.abs(values) < _FARTHEST).all(axis=0)
+        in_range = np.logical_and.reduce(np.abs(values) < _FARTHEST)
         valid = in_range if valid is None else valid & in_range
     has_invalid = valid is not None and not valid.all()
     if valid is not None and has_invalid:
