@@ -71,5 +71,8 @@ def _spread(numbers, starts, windows, out, row):  # type: ignore[no-untyped-def]
 def blend(numbers: Floats, starts: Starts, windows: Sequence[Floats]) -> Floats:
     """At each pixel, the mean of its blocks' numbers, weighted by their windows."""
     out = spread(numbers, starts, windows)
-    out /= spread(np.ones_like(numbers), starts, windows)
+    for axis, (along, window) in enumerate(zip(starts, windows, strict=True)):
+        places = np.add.outer(along, np.arange(len(window))).ravel()
+        totals = np.bincount(places, np.tile(window, len(along))).astype(np.float32)
+        out /= totals.reshape(-1, *[1] * (2 - axis))
     return out

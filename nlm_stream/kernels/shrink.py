@@ -18,6 +18,7 @@ from nlm_stream.kernels.vectors import (
     Memory,
     Register,
     Vector,
+    aligned_empty,
     aligned_zeros,
     fma,
     is_nan,
@@ -60,7 +61,8 @@ def shrink_change(
     lanes = _whole_vectors(power.shape[0] * power.shape[1])
     # Rows an odd number of cache lines apart do not evict each other.
     pitch = 16 * (-(-width // 16) | 1)
-    padded = aligned_zeros(len(inputs) + 1, depth, height, pitch)
+    padded = aligned_empty(len(inputs) + 1, depth, height, pitch)
+    padded[0] = padded[..., width:] = 0
     for target, each in zip(padded[1:], inputs, strict=True):
         target[..., :width] = each
     weights = np.empty((*levels.shape, LANES), np.float32)
@@ -147,8 +149,11 @@ def _row_of_blocks(sides: Triple, piloted: bool, has_invalid: bool) -> Kernel:
         pilot = coefficients(at + size if piloted else at)
         for k, each in enumerate(pilot):
             signal, noise = fma(each, each, _TINY), table[4 * k * LANES] * level
-            ratio = noise / signal
-            gains.append(signal / (signal + noise) if piloted else 1 / fma(ratio, ratio, 1))
+            if piloted:
+                gains.append(signal / (signal + noise))
+            else:
+                ratio = noise / signal
+                gains.append(1 / fma(ratio, ratio, 1))
         changes, kept = [], Vector.of(0.0)
         for k, each in enumerate(coefficients(at) if piloted else pilot):
             power, emphasis, scale = (table[(4 * k + n) * LANES] for n in (1, 2, 3))

@@ -36,8 +36,8 @@ class Auto(Method):
 
     It needs no options. `strength` multiplies the noise level assumed: above 1 is smoother, below
     1 gentler. The radii default to 1 and 5 in 2D, with a search of 7 for strongly correlated
-    noise, and to 1 and 3 in 3D. It takes about three times as long as `Classic` in 2D, and one
-    and a half times in 3D.
+    noise, and to 1 and 3 in 3D. It takes two to three times as long as `Classic` in 2D, and one
+    and a half times in 3D. The image is mirrored at its edges.
 
     >>> Auto(strength=0.8)
     Auto(patch_radius=None, search_radius=None, strength=0.8)
@@ -49,7 +49,7 @@ class AutoFilter(Filter):
     ndim: Literal[2, 3]
 
     options = Auto
-    working_arrays = 9
+    working_arrays = 6.5
 
     @classmethod
     def fit(cls, method: Auto, channel: Channel) -> Self:
@@ -77,7 +77,8 @@ class AutoFilter(Filter):
         means = Region(self._means_change(tile, noisy, box), box)
         change = means[core].copy()
         pilot = Region(np.add(means.values, noisy[box], out=means.values), box)
-        detail = wiener.change(noisy, pilot, self.strength)[core] - change
+        detail = wiener.change(noisy, pilot, self.strength)[core]
+        detail -= change
         for noise, each, brightness in zip(tile.noise, detail, pilot[core], strict=True):
             limit = _LARGEST_DETAIL * self.strength
             if not noise.constant:

@@ -8,13 +8,14 @@ import numpy as np
 from nlm_stream import kernels
 from nlm_stream.blocks import Floats, Triple
 from nlm_stream.methods.auto_grid import Box, Grid, Region
+from nlm_stream.methods.colour import mix, noise_shares
 from nlm_stream.methods.tile import Tile
 from nlm_stream.noise import spectra
 from nlm_stream.noise.spectra import Doubles
 
 _STEP = 4
 _SIDE = 8
-_WIENER_SIDE_2D = 16
+_WIENER_2D = 16, 5  # side and step
 # Thresholds, in sigmas of each coefficient.
 _GUIDE_THRESHOLD = 2.1
 _COARSE_THRESHOLD = 1.5
@@ -54,9 +55,9 @@ class Wiener:
 
     @classmethod
     def around(cls, core: Box, tile: Tile) -> Self:
-        side = _WIENER_SIDE_2D if tile.image_shape[0] == 1 else _SIDE
+        side, step = _WIENER_2D if tile.image_shape[0] == 1 else (_SIDE, _STEP)
         # Off the guide's grid, so that the two do not err at the same places.
-        return cls(tile, Grid.over(tile.image_shape, side, _STEP, _STEP // 2).touching(core))
+        return cls(tile, Grid.over(tile.image_shape, side, step, _STEP // 2).touching(core))
 
     @property
     def box(self) -> Box:
@@ -134,34 +135,23 @@ def _shrink(
     levels: Floats | float,
     emphasis: Doubles | float = 1.0,
 ) -> Floats:
-    """The change to each sample, after a DCT across them has gathered the signal in their sum."""
-    count = len(values)
-    basis = spectra.dct_basis((count,)).astype(np.float32)
-    shared = float(np.mean([noise.shared for noise in tile.noise]))
-    shares = [1 + shared * (count - 1)] + [max(1 - shared, 0.01)] * (count - 1)
+    """The change to each sample, from one pass over each DCT component across them."""
+    basis = spectra.dct_basis((len(values),))
+    pilots = [None] * len(values) if pilot is None else mix(basis, pilot)
+    components = zip(mix(basis, values), pilots, noise_shares(tile.noise), strict=True)
     changes = [
         kernels.shrink.shrink_change(
-            _mix(row, values),
-            None if pilot is None else _mix(row, pilot),
+            component,
+            its_pilot,
             blocks.local_starts,
             power * share,
             levels,
             emphasis=emphasis,
             has_invalid=tile.has_invalid,
         )
-        for row, share in zip(basis, shares, strict=True)
+        for component, its_pilot, share in components
     ]
-    return _stack([_mix(column, changes) for column in basis.T])
-
-
-def _mix(weights: Floats, samples: Floats | list[Floats]) -> Floats:
-    """A weighted sum in a fixed order, which a matrix product does not promise."""
-    if len(weights) == 1:
-        return samples[0]
-    total = weights[0] * samples[0]
-    for weight, sample in zip(weights[1:], samples[1:], strict=True):
-        total += weight * sample
-    return total
+    return mix(basis.T, _stack(changes))
 
 
 def _stack(samples: list[Floats]) -> Floats:

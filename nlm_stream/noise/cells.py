@@ -29,8 +29,8 @@ class Cells:
     rank: NDArray[np.uint64]
     """A hash of each cell's place. Cells with an invalid pixel rank last."""
 
-    def select(self, which: NDArray[Any]) -> Self:
-        return type(self)(self.values[which], self.valid[which], self.rank[which])
+    def select(self, which: NDArray[np.intp]) -> Self:
+        return type(self)(*(each.take(which, 0) for each in (self.values, self.valid, self.rank)))
 
     def without_gaps(self) -> NDArray[Any]:
         """The values of the complete cells, halved first while invalid pixels spoil too many."""
@@ -64,7 +64,7 @@ def _of_block(block: Block) -> Pieces:
     steps = [max(side // 2, 1) if small else side for side in shape]
     grid = tuple(slice(None, None, step) for step in steps)
     windows = sliding_window_view(core, shape, axis=(1, 2, 3))[:, *grid]
-    values = np.moveaxis(windows, 0, 3).reshape(-1, len(core), *shape)
+    values = np.moveaxis(windows, 0, 3).copy().reshape(-1, len(core), *shape)
     rank = _hash_places(block, windows.shape[1:4], steps) >> np.uint64(1)
 
     valid = np.isfinite(values).all(axis=1)
@@ -74,8 +74,9 @@ def _of_block(block: Block) -> Pieces:
     rank[~pixels.all(axis=1)] |= _INCOMPLETE
     first = flat[np.arange(len(flat)), :, pixels.argmax(axis=1)]
     varies = ((flat != first[..., None]) & pixels[:, None]).any(axis=(1, 2))
-    kept = np.flatnonzero(varies)
-    return (Cells(values, valid, rank).select(kept[np.argsort(rank[kept])[:_MOST_CELLS]]),)
+    cells = Cells(values, valid, rank)
+    cells = cells if varies.all() else cells.select(np.flatnonzero(varies))
+    return (_lowest_ranks((cells,)) if len(cells.rank) > _MOST_CELLS else cells,)
 
 
 def _cell_shape(image_shape: Triple) -> Triple:
@@ -106,7 +107,7 @@ def _merge(a: Pieces, b: Pieces) -> Pieces:
 
 def _lowest_ranks(pieces: Pieces) -> Cells:
     columns = zip(*((each.values, each.valid, each.rank) for each in pieces), strict=True)
-    cells = Cells(*map(np.concatenate, columns))
+    cells = Cells(*map(np.concatenate, columns)) if len(pieces) > 1 else pieces[0]
     return cells.select(np.argsort(cells.rank)[:_MOST_CELLS])
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.blocks import Floats, Survey
-from nlm_stream.noise import spectra
+from nlm_stream.noise import correlation, spectra
 from nlm_stream.noise.cells import cell_statistic
 from nlm_stream.noise.line import Bins, Line, fit_line
 from nlm_stream.noise.model import FLOAT32_REACH, Noise, rician_noise
@@ -18,8 +18,6 @@ from nlm_stream.noise.spectra import Doubles
 
 # Fewer cells than this tell the noise's level, and no more.
 _FEW_CELLS = 64
-# A spectrum that varies by less than this share, beyond its sampling error, counts as white.
-_WHITE = 0.2
 _WHITE_SPECTRUM = np.ones((1, 1, 1))
 # Texture, which colour samples have in common, can feign this much correlation between them.
 _LEAST_SHARED = 0.15
@@ -100,8 +98,8 @@ def _line_and_spectrum(
     kind: str, means: Doubles, pixels: Floats, shape: tuple[int, ...], zero: float
 ) -> tuple[Line, Doubles]:
     """The variance by brightness, where `zero` is no light, and a spectrum with a mean of 1."""
-    energy = spectra.energies(pixels, shape)
-    low = spectra.frequencies(shape).ravel() <= 0.5
+    energy = correlation.energies(pixels, shape)
+    low, highest = spectra.frequencies(shape).ravel() <= 0.5, correlation.highest(shape).ravel()
 
     def binned(quiet: NDArray[np.bool_], usual: Floats | float) -> Bins:
         weights = _averaging(quiet, usual), _averaging(~quiet, usual)
@@ -109,23 +107,30 @@ def _line_and_spectrum(
         return Bins.of(means, variances, structure, pixels)
 
     if len(means) < _FEW_CELLS:
-        quiet = ~low | spectra.highest(shape).ravel()
-        return fit_line(kind, binned(quiet, 1.0), zero), _WHITE_SPECTRUM
+        return fit_line(kind, binned(~low | highest, 1.0), zero), _WHITE_SPECTRUM
 
     quiet, usual = _quiet_coefficients(energy)
     bins = binned(quiet, usual)
-    levels = fit_line("auto" if kind == "rician" else kind, bins, zero)(means).astype(np.float32)
-    telling = _averaging(~quiet, usual) + _averaging(low, usual)
-    spectrum = spectra.measure(energy / levels, telling, shape)
-    if spectra.is_texture(spectrum, len(energy) * means.var() / levels.mean()):
-        quiet = spectra.highest(shape).ravel()
-        bins = binned(quiet, np.where(quiet, 1, usual / usual[quiet].mean()))
-        return fit_line(kind, bins, zero), _WHITE_SPECTRUM
+    line = fit_line("auto" if kind == "rician" else kind, bins, zero)
+    levels = line(means).astype(np.float32)
+    relative, telling = energy / levels, _averaging(~quiet, usual) + _averaging(low, usual)
+    measured = correlation.measure(relative, telling, 0.1).reshape(shape)
+    spectrum = correlation.without_leak(measured)
+    if kind == "rician":
+        # No line fits its variance, so the bins set the level, and the spectrum only its shape.
+        spectrum /= np.sum(measured.ravel() * _averaging(quiet, usual))
 
-    spectrum = spectra.without_leak(spectrum)
-    sampling_error = 2 / max(len(means) / 25, 16)
-    if np.var(spectrum / spectrum.mean()) < _WHITE**2 + sampling_error:
+    if correlation.is_white(spectrum, len(means)):
         spectrum = _WHITE_SPECTRUM * spectrum.ravel()[quiet].mean()
+    elif kind == "auto" and line.slope < 0:
+        # Correlated and falling is far more often dark texture beside a smooth bright area.
+        return _line_and_spectrum("gaussian", means, pixels, shape, zero)
+    elif correlation.is_unsteady(relative, telling) or correlation.is_smooth_field(
+        measured, len(energy) * means.var() / levels.mean()
+    ):
+        # The image has no flat place, so only the white floor under its spectrum is surely noise.
+        bins = binned(highest, np.where(highest, 1, usual / usual[highest].mean()))
+        spectrum = _WHITE_SPECTRUM
     bins = replace(bins, variance=bins.variance * spectrum.mean())
     return fit_line(kind, bins, zero), spectrum / spectrum.mean()
 
@@ -144,7 +149,7 @@ def _quiet_coefficients(energy: Floats) -> tuple[NDArray[np.bool_], Floats]:
 
 
 def _averaging(chosen: NDArray[np.bool_], usual: Floats | float) -> Floats:
-    """Weights for the mean of the chosen energies over their usual ones, without the cell's mean."""
+    """Weights for the mean of the chosen energies over their usual ones, less the first."""
     weights = chosen.astype(np.float32)
     weights[0] = 0
     return weights / usual / max(weights.sum(), 1)

@@ -102,11 +102,14 @@ def _rician_line(bins: Bins, zero: float) -> Line:
     variance = signal**2 + 2 - mean**2
     ratios, brightness = mean / np.sqrt(variance), bins.brightness - zero
     seen = brightness / np.sqrt(bins.variance)
+    found = bins.variance / np.interp(seen, ratios, variance)
     # Weaker signals cannot be told from the background, whose mean square is twice the variance.
-    background = (brightness**2 + bins.variance) / 2
-    found = np.where(
-        seen > ratios[0], bins.variance / np.interp(seen, ratios, variance), background
-    )
+    weak = seen < ratios[0]
+    if weak.any():
+        found[weak] = (brightness**2 + bins.variance)[weak] / 2
+        # Chance alone spreads the background over several bins.
+        dark = weak & (found < 1.5 * found[weak].min())
+        found[dark] = np.average(found[dark], weights=bins.weight[dark] ** 2)
     return _level_line(replace(bins, variance=found))
 
 

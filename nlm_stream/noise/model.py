@@ -48,8 +48,10 @@ class Noise:
             raise InputError("Noise without a slope must have an intercept and a floor of 1.")
         if min(self.cell) < 1 or len(self.spectrum) != math.prod(self.cell):
             raise InputError("A noise spectrum needs one number for each pixel of its cell.")
-        if min(self.spectrum) <= 0:
-            raise InputError("A noise spectrum must be above 0 at every frequency.")
+        if min(self.spectrum) <= 0 or abs(np.mean(self.spectrum) - 1) > 0.01:
+            raise InputError("A noise spectrum must be above 0 throughout, with a mean of 1.")
+        if self.rician and (self.offset, self.intercept, self.slope) != (0, -4, 4):
+            raise InputError("Rician noise has an offset of 0, an intercept of -4, a slope of 4.")
         if not 0 <= self.shared <= 1:
             raise InputError("The share of noise that colour samples have in common is 0 to 1.")
 
@@ -133,23 +135,28 @@ class Noise:
         """In plain words."""
         if not self.sigma:
             return "no noise"
-        level = f"sigma {self.sigma:.4g}"
+        parts = [self._describe_level(), "white" if self.white else self._describe_spectrum()]
+        if self.shared:
+            parts.append(f"colour samples are correlated by {self.shared:.2f}")
+        return "; ".join(parts)
+
+    def _describe_level(self) -> str:
         if self.rician:
-            level = f"Rician with {level}"
-        elif self.constant:
-            level += " at every brightness"
-        else:
-            typical = self.offset + self.sigma * (1 - self.intercept) / self.slope
-            level += (
-                f" at a brightness of {typical:.4g}, with a variance that "
-                f"{'rises' if self.slope > 0 else 'falls'} by {abs(self.slope) * self.sigma:.3g} "
-                "for each unit of brightness (the gain)"
-            )
-        if self.white:
-            return f"{level}; white"
+            return f"Rician with sigma {self.sigma:.4g}"
+        if self.constant:
+            return f"sigma {self.sigma:.4g} at every brightness"
+        typical = self.offset + self.sigma * (1 - self.intercept) / self.slope
+        rate = abs(self.slope) * self.sigma
+        trend = f"rises by {rate:.3g} (the gain)" if self.slope > 0 else f"falls by {rate:.3g}"
+        return (
+            f"sigma {self.sigma:.4g} at a brightness of {typical:.4g}, and the variance {trend} "
+            "for each unit of brightness"
+        )
+
+    def _describe_spectrum(self) -> str:
         along = spectra.neighbour_correlations(np.reshape(self.spectrum, self.cell))
-        each = [f"{r:.2f} along {axis}" for axis, r in zip("zyx", along, strict=True) if r]
-        return f"{level}; neighbours are correlated by {', '.join(each) or 0}"
+        each = (f"{value:z.2f} along {'zyx'[axis]}" for axis, value in along.items())
+        return f"neighbours are correlated by {', '.join(each)}"
 
 
 def rician_noise(sigma: float) -> Noise:

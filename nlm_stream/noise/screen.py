@@ -46,7 +46,7 @@ def _cohesion(marks: NDArray[np.bool_]) -> NDArray[np.float64]:
 
 
 def _clipped(ordered: NDArray[Any]) -> NDArray[np.bool_]:
-    """Pixels pile up at the highest value of all, or at a lowest one above which they spread out."""
+    """Pixels pile up at the highest value of all, or at a lowest one from which they spread."""
     run = max(ordered.shape[1] // 16, 2)
     clipped = ordered[:, -1 - run] == ordered[:, -1].max()
     piled = np.flatnonzero(ordered[:, 0] == ordered[:, run])
