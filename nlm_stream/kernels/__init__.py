@@ -5,6 +5,7 @@ method, as `nlm-stream --help` does, does not wait for numba.
 """
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -22,6 +23,6 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name):
-        if name.startswith("_"):
+        if name.startswith("_") or not find_spec(f"{__name__}.{name}"):
             raise AttributeError(name)
         return import_module(f"{__name__}.{name}")

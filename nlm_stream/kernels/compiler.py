@@ -56,7 +56,7 @@ def _compile(function: Kernel, variant: str, *users: type) -> Kernel:
     identity = _digest(function.__module__, function.__qualname__, variant, _sources(*modules))
     # Variants that shared a name would share symbols too, once loaded into one process.
     function.__qualname__ = f"{name}_{identity}"
-    dispatcher = numba.njit(function, **_OPTIONS)
+    dispatcher: Any = numba.njit(function, **_OPTIONS)
     if modules:
         dispatcher._cache = _DiskCache(name, identity)
     return dispatcher

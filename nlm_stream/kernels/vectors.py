@@ -288,8 +288,9 @@ def _broadcast(scalar: Any) -> Vector:
 def _wrap(context: Any, kind: Any, value: Any) -> Any:
     builder = _builder.get()
     if isinstance(kind, types.BaseTuple):
+        members: Any = kind
         items = cgutils.unpack_tuple(builder, value)
-        return tuple(_wrap(context, k, item) for k, item in zip(kind.types, items, strict=True))
+        return tuple(_wrap(context, k, item) for k, item in zip(members, items, strict=True))
     if isinstance(kind, types.Array):
         return Memory(context.make_array(kind)(context, builder, value).data)
     if isinstance(kind, types.Float):
