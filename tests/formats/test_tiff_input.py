@@ -245,3 +245,15 @@ def test_a_slides_pixel_size_is_not_its_thumbnails(tmp_path):
         tiff.write(noise((9, 9, 3), "uint8"), **options)
     assert open_raster(tmp_path / "a.svs").scale == (0.499, 0.499, None)
     assert open_raster(tmp_path / "a.svs", 1).scale == (None, None, None)
+
+
+@pytest.mark.parametrize("endianness", ["little", "big"])
+@pytest.mark.parametrize("predictor", [1, 2, 3])
+def test_floats_as_gdal_predicts_them(tmp_path, predictor, endianness):
+    with rasterio.open(
+        tmp_path / "a.tif", "w", width=50, height=40, count=2, dtype="float32", compress="lzw",
+        predictor=predictor, endianness=endianness, transform=rasterio.Affine.scale(2, -2),
+    ) as file:  # fmt: skip
+        file.write(noise((2, 40, 50), "float32"))
+    found = pixels_of(open_raster(tmp_path / "a.tif"))
+    np.testing.assert_array_equal(found.transpose(2, 0, 1), noise((2, 40, 50), "float32"))

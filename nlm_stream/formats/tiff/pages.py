@@ -1,8 +1,7 @@
 """Regions of a series of pages, read strip by strip or tile by tile."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from math import prod
 from operator import add
 from pathlib import Path
@@ -10,13 +9,14 @@ from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
-from tifffile import COMPRESSION, TiffFrame, TiffPage, TiffPageSeries
+from tifffile import TiffFrame, TiffPage, TiffPageSeries
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import reading
 from nlm_stream.formats.raster import Pixels, Region, Shape
 from nlm_stream.formats.raw import open_raw, read_box
 from nlm_stream.formats.regions import clamp, extent, pieces, relative
+from nlm_stream.formats.tiff.decoding import Decoder, decoder
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,7 @@ class _Coding:
     segment: Shape
     raw: np.dtype[Any] | None
     """The stored type, if pixels can be read without decoding."""
-    decode: Callable[..., Any]
-    ends_as_jpeg: bool
-    is_lzw: bool
+    decode: Decoder
 
     @property
     def grid(self) -> Shape:
@@ -64,15 +62,11 @@ class _Page:
             return read_box(file, offset, coding.segment, coding.raw, inside)
         file.seek(offset)
         data = file.read(count)
-        # libjpeg fills what is missing with grey, and does not complain.
-        if len(data) < count or (coding.ends_as_jpeg and data.rfind(b"\xff\xd9") < 0):
-            raise ValueError(f"the strip or tile at byte {offset:,} ends early")
-        if coding.is_lzw:
-            # Zeros after the last code are padding, but in its place they would decode to black.
-            data = data[: len(data.rstrip(b"\0")) + 4]
-        piece = coding.decode(data, number, jpegtables=self.jpeg_tables)[0][np.newaxis][inside]
+        if len(data) < count:
+            raise ValueError(f"the strip or tile at byte {offset:,} is cut off")
+        piece = coding.decode(data, number, self.jpeg_tables)[np.newaxis][inside]
         if piece.shape != extent(inside):
-            raise ValueError(f"the strip or tile at byte {offset:,} is too small")
+            raise ValueError(f"the strip or tile at byte {offset:,} ends early")
         return piece
 
 
@@ -175,9 +169,7 @@ def _coding(page: TiffPage) -> _Coding:
         page.shaped,
         segment,
         raw=page.dtype.newbyteorder(page.parent.byteorder) if is_raw else None,
-        decode=partial(page.decode, jpegheader=page.jpegheader),
-        ends_as_jpeg=page.compression == COMPRESSION.JPEG and page.jpegheader is None,
-        is_lzw=page.compression == COMPRESSION.LZW,
+        decode=decoder(page, segment[1:]),
     )
 
 

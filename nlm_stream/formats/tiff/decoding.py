@@ -1,0 +1,58 @@
+"""Strips and tiles from their stored bytes, refused if they end early.
+
+libjpeg and newer releases of tifffile fill in what is missing, and at most log it.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from tifffile import COMPRESSION, PREDICTOR, TIFF, TiffPage
+
+from nlm_stream.formats.raster import Shape
+
+Decoder: TypeAlias = Callable[[bytes, int, bytes | None], NDArray[Any]]
+"""From a segment's bytes, number and JPEG tables to its (depth, rows, columns, samples)."""
+
+
+def decoder(page: TiffPage, segment: Shape) -> Decoder:
+    """For pages stored like this one, in segments of (depth, rows, columns, samples)."""
+    is_stream = page.compression not in TIFF.IMAGE_COMPRESSIONS and page.fillorder == 1
+    if is_stream and segment[0] == 1 and isinstance(page.bitspersample, int):
+        return partial(_decode_stream, page, segment)
+    return partial(_decode_image, page)
+
+
+def _decode_image(page: TiffPage, data: bytes, number: int, tables: bytes | None) -> NDArray[Any]:
+    is_jpeg = page.compression == COMPRESSION.JPEG and page.jpegheader is None
+    if is_jpeg and data.rfind(b"\xff\xd9") < 0:
+        raise ValueError("a JPEG strip or tile has no end")
+    values = page.decode(data, number, jpegtables=tables, jpegheader=page.jpegheader)[0]
+    assert values is not None
+    return values
+
+
+def _decode_stream(
+    page: TiffPage, segment: Shape, data: bytes, number: int, tables: bytes | None
+) -> NDArray[Any]:
+    """Only the rows that are there, so that the caller notices any that are not."""
+    _, rows, columns, samples = segment
+    if page.compression == COMPRESSION.LZW:
+        # Zeros after the last code are padding, but in its place they would decode to black.
+        data = data[: len(data.rstrip(b"\0")) + 4]
+    assert page.dtype is not None
+    room = rows * columns * samples * page.dtype.itemsize
+    stream = TIFF.DECOMPRESSORS[page.compression](data, out=room)
+    rows = min(rows, len(stream) // -(-columns * samples * page.bitspersample // 8))
+    if page.bitspersample != 8 * page.dtype.itemsize:
+        return _decode_image(page, data, number, tables)[:, :rows]
+    # The predictor for floats has a byte order of its own.
+    order = page.parent.byteorder if page.predictor <= PREDICTOR.HORIZONTAL else "="
+    values = np.frombuffer(stream, page.dtype.newbyteorder(order), rows * columns * samples)
+    values = values.reshape(1, rows, columns, samples)
+    if page.predictor == PREDICTOR.NONE:
+        return values
+    values = values.astype(page.dtype)
+    return TIFF.UNPREDICTORS[page.predictor](values, axis=-2, out=values)
