@@ -1,7 +1,7 @@
 """Runs the Python and shell examples of one page, in order, in the current folder.
 
-A block after the line `<!-- not run -->` is left out, and so are commands that install, test or
-benchmark the project.
+Left out are a block after the line `<!-- not run -->`, any block that names another machine, marked
+or not, and commands that install, test or benchmark the project.
 """
 
 import os
@@ -14,6 +14,7 @@ from pathlib import Path
 from nlm_stream.cli.main import main
 
 BLOCK = re.compile(r"(<!-- not run -->\s*)?^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+ELSEWHERE = re.compile(r"://|scheduler|Client\(\s*['\"]|SLURM")
 ON_THE_PROJECT = re.compile(r"(\w+=\S+ )*(git|pip|uv|scripts/test|scripts/benchmark|\.ci/run)\b")
 
 
@@ -23,7 +24,7 @@ def blocks(page):
     return [
         (found[2], text.count("\n", 0, found.start(3)) + 1, found[3])
         for found in BLOCK.finditer(text)
-        if not found[1] and found[2] in ("python", "sh", "bash")
+        if not found[1] and found[2] in ("python", "sh", "bash") and not ELSEWHERE.search(found[3])
     ]
 
 

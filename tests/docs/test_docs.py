@@ -29,6 +29,13 @@ def test_the_examples_run(page, tmp_path):
     assert finished.returncode == 0, finished.stderr[-3000:]
 
 
+@pytest.mark.parametrize("words", ["s3://bucket/a.zarr", "--scheduler head:8786", "Client('head')"])
+def test_an_example_that_names_another_machine_is_never_run(tmp_path, words):
+    page = tmp_path / "page.md"
+    page.write_text(f"```sh\nnlm-stream {words}\n```\n\n```sh\nnlm-stream demo\n```\n")
+    assert examples.blocks(page) == [("sh", 6, "nlm-stream demo\n")]
+
+
 @each(PAGES)
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:|#)([^)#\s]+)", page.read_text(encoding="utf-8"))
