@@ -32,7 +32,7 @@ _STATISTIC_BYTES = 24 * 2**20
 _PIXEL_TIME = {2: 25, 3: 90}
 _DECODED_BYTE_TIME = 3
 _TASK_TIME = 3e6
-_CLUSTER_TASK_TIME = 2e7
+_SCHEDULER_TIME = 5e6
 
 
 @dataclass(frozen=True)
@@ -131,10 +131,10 @@ class Plan:
         work, layout = self.work, self.work.scene.layout
         per_value = _PIXEL_TIME[len(layout.space)] * (1 + self.halo_overhead / 2)
         per_value += _DECODED_BYTE_TIME * work.scene.arrays["image"].dtype.itemsize * self.decodes
-        total = per_value * math.prod(self._shape)
-        total += self.tiles * (_CLUSTER_TASK_TIME if work.remote else _TASK_TIME)
+        shared = per_value * math.prod(self._shape) + self.tiles * _TASK_TIME
         # The last tile ends about half its time after the others.
-        return total / (self.threads * work.processes) + per_value * math.prod(self.tile) / 2
+        serial = per_value * math.prod(self.tile) / 2 + work.remote * self.tiles * _SCHEDULER_TIME
+        return shared / (self.threads * work.processes) + serial
 
     @cached_property
     def memory(self) -> int:

@@ -126,7 +126,9 @@ def _grown(plan: Plan, memory: int) -> Plan:
     # The size stops early, so that memory is the same for any image that is not small.
     chunk = math.prod(chunks_of(work.scene.arrays["image"]))
     largest = min(max(_USUAL_TILE, 8 * chunk, plan.block_pixels), _LARGEST_TILE)
-    largest = _LARGEST_TILE if work.remote else largest
+    if work.remote:
+        # One scheduler serves all threads, so the more there are, the longer a tile must last.
+        largest = _LARGEST_TILE * min(max(work.processes * plan.threads // 100, 1), 8)
     while True:
         tile = plan.tile
         doubled = [

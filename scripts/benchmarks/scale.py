@@ -1,9 +1,10 @@
 """Memory, scaling and resuming of file jobs at full size. It needs 4 GB of scratch space.
 
-python scripts/benchmarks/scale.py [memory] [workers] [files] [scheduler] [kills]
+scripts/benchmark scale [memory] [workers] [files] [scheduler] [kills]
 """
 
 import json
+import logging
 import os
 import random
 import shutil
@@ -78,7 +79,7 @@ def cluster_of(workers):
 
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(n_workers=workers, silence_logs="error", **options) as cluster,
+        LocalCluster(n_workers=workers, silence_logs=logging.ERROR, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
@@ -139,22 +140,22 @@ def scheduler(folder):
     with cluster_of(2) as client:
         # The scheduler and the client both live in this process.
         before = time.process_time()
-        tiles = nlm.denoise_file(*job, sigma=0, tile=16, client=client, overwrite=True).tiles
+        tiles = nlm.denoise_file(*job, sigma=0, tile=32, client=client, overwrite=True).tiles
         milliseconds = 1e3 * (time.process_time() - before) / tiles
     header = "First of 16 million tiles, seconds", "Scheduler and client, CPU ms a tile"
     print_table(header, [(first_tile, milliseconds)])
 
 
 def kills(folder, count=20, threads=2):
-    source, out = make_input(folder, (16384, 8192)), folder / "killed.zarr"
-    options = {"tile": 512, "workers": threads}
+    source, out = make_input(folder, (16384, 4096)), folder / "killed.zarr"
+    options = {"tile": 256, "workers": threads}
     tiles = run_job(source, folder / "undisturbed.zarr", **options)["tiles"]
     chance, written, rewritten = random.Random(0), {}, 0
     for _ in range(count):
         job = start_job(source, out, **options)
         if chance.random() < 0.8:
-            assert f"{len(written)}\n".encode() in job.stdout
-            time.sleep(chance.uniform(0, 0.1))
+            assert f"{len(written) + 1}\n".encode() in job.stdout
+            time.sleep(chance.uniform(0, 0.04))
         else:  # While it starts, or checks the input.
             time.sleep(chance.uniform(0, 1))
         job.kill()

@@ -12,7 +12,10 @@ import zarr
 import nlm_stream as nlm
 from nlm_stream.engine import machine, planner
 from nlm_stream.engine.costs import PROCESS_BYTES
+from nlm_stream.engine.order import Order
+from nlm_stream.engine.request import Request
 from nlm_stream.engine.runner import Call, Threads
+from nlm_stream.formats.format import Storage
 from nlm_stream.formats.raster import Raster
 from nlm_stream.formats.regions import extent, pieces
 from tests.engine.support import CLASSIC, interrupt, noisy, snapshot, stored
@@ -126,6 +129,15 @@ def test_millions_of_tiles_are_not_made_ahead_of_time(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         nlm.denoise_file(source, tmp_path / "out.zarr", tile=16, progress=interrupt("denoising", 3))
     assert 3 <= len(list(tmp_path.glob("out.zarr.partial/*/levels/c/*/*/*"))) < 1000
+
+
+def test_a_large_cluster_gets_large_tiles_within_its_memory(tmp_path):
+    request = Request(Counted((17000,) * 3, (128,) * 3).raster(), {}, CLASSIC, sigma=1)
+    order = Order(request, tmp_path / "out.zarr", Storage())
+    cluster = request.threads()
+    cluster.workers = [(8, 8 * 10**9)] * 125
+    plan = order.plan(request.fit(cluster), cluster)
+    assert plan.tiles < 100_000 and plan.memory <= 6e9
 
 
 def test_tiles_start_in_the_order_of_storage():
