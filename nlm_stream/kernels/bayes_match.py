@@ -44,7 +44,7 @@ def make_search(
 ) -> Search:
     patch, candidates = box_in(image, (len(image), *side)), box_in(image, window)
     distances = np.zeros(candidates.size + LANES, np.float32)
-    group = np.zeros(wanted + 1, np.int64)
+    group = np.zeros(wanted, np.int64)
     return Search(bool(has_invalid), patch, candidates, wanted, distances, group)
 
 
@@ -131,4 +131,6 @@ def find_group(image: Floats, search: Search, corner: int, own: int) -> int:
         count += bits[i] < bound
         if bits[i] == bound and ties:
             count, ties = count + 1, ties - 1
+        if count == wanted:
+            break
     return count
