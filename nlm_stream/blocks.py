@@ -66,6 +66,8 @@ class Statistic(Generic[Input, Part, Result]):
     enough: Callable[[Part], bool]
     """False while too few of the pixels seen were usable, which makes the engine read more."""
     halo: Triple = (0, 0, 0)
+    share: float = 1.0
+    """Of the default sample, for a statistic that costs as much as denoising."""
 
 
 class Survey(Protocol):

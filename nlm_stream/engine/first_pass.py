@@ -47,7 +47,7 @@ class FirstPass:
     _searches: dict[int, tuple[list[Shape], bool]] = field(default_factory=dict)
 
     def __call__(self, statistic: Statistic[Block, Any, Result]) -> Result:
-        grid, count = first_sample(self.scene.layout, self.channel, self.fraction)
+        grid, count = first_sample(self.scene.layout, self.channel, self.fraction, statistic.share)
         part = self._reduce(statistic, map(grid.region, grid.spread(count)), count)
         if count < grid.total and not statistic.enough(part):
             for boxes in self._extra_samples(grid, count):

@@ -114,13 +114,15 @@ def _spread(count: int, grid: Shape, turn: int) -> Iterator[Shape]:
             yield low + int(phase * (high - low)), *others
 
 
-def first_sample(layout: Layout, channel: int, fraction: float | None) -> tuple[Grid, int]:
-    """The grid to read from, and how many of its blocks."""
+def first_sample(
+    layout: Layout, channel: int, fraction: float | None, share: float = 1.0
+) -> tuple[Grid, int]:
+    """The grid to read from, and how many of its blocks. `share` scales the default sample."""
     small, large = Grid.small(layout, channel), Grid.large(layout, channel)
     if fraction is None:
-        if small.pixels <= _READ_WHOLE_PIXELS:
+        if small.pixels <= share * _READ_WHOLE_PIXELS:
             return large, large.total
-        return small, small.default_count
+        return small, math.ceil(share * small.default_count)
     if fraction == 1 or fraction * small.total > _MOST_SMALL_BLOCKS:
         return large, math.ceil(fraction * large.total)
     return small, math.ceil(fraction * small.total)

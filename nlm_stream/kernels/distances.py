@@ -17,13 +17,13 @@ from numpy.typing import NDArray
 from nlm_stream.blocks import Triple
 from nlm_stream.kernels.frames import STRIP, Frame
 from nlm_stream.kernels.vectors import (
-    LANES,
     Memory,
     Register,
     Rows,
     Vector,
     fma,
     is_nan,
+    join,
     loop,
     where,
 )
@@ -38,6 +38,8 @@ class Patch(Protocol):
 
     band: ClassVar[int]
     """How many rows `finish` takes at once."""
+    compact: ClassVar[bool]
+    """Whether the sums of a whole run of offsets fit the cache together."""
 
     @property
     def radius(self) -> Triple: ...
@@ -55,7 +57,7 @@ class Patch(Protocol):
 
     def sum_columns(self, differences: Differences, sums: Memory, pitch: int) -> None: ...
 
-    def finish(self, sums: Rows, pitch: int, table: Memory) -> Vector: ...
+    def finish(self, sums: Memory, pitch: int, table: Memory) -> Vector: ...
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ class Separable:
 
     terms: tuple[tuple[Profile, Profile, Profile], ...]
     band: ClassVar[int] = 2
+    compact: ClassVar[bool] = True
 
     @classmethod
     def named(cls, kernel: str, radius: Triple) -> "Separable":
@@ -105,10 +108,11 @@ class Separable:
             for row in range(STRIP):
                 sums[(term * STRIP + row) * pitch] = column(row)
 
-    def finish(self, sums: Rows, pitch: int, table: Memory) -> Vector:
+    def finish(self, sums: Memory, pitch: int, table: Memory) -> Vector:
+        band = Rows(sums, pitch, self.band)
         return weighted_sum(
             [
-                (weight, sums[term * STRIP * pitch + x])
+                (weight, band[term * STRIP * pitch + x])
                 for term, (_, _, along_x) in enumerate(self.terms)
                 for x, weight in enumerate(along_x)
                 if weight
@@ -124,6 +128,7 @@ class Scattered:
     positions: tuple[int, ...] = field(repr=False, compare=False)
     """Flat indices into the whole patch."""
     band: ClassVar[int] = 8
+    compact: ClassVar[bool] = False
 
     @property
     def _height(self) -> int:
@@ -137,19 +142,40 @@ class Scattered:
     def total(self) -> float:
         return len(self.positions)
 
+    @property
+    def _lengths(self) -> range:
+        return range(2 * self.radius[1] + 1, 0, -2)
+
     def table(self, pitch: int) -> NDArray[np.int64]:
-        z, y, x = np.unravel_index(self.positions, [2 * r + 1 for r in self.radius])
-        return np.array([len(x), *((z * self._height + y) * pitch + x)], np.int64)
+        """Where the runs of each length begin in this table, and then the start of every run."""
+        left = np.zeros([2 * r + 1 for r in self.radius], bool)
+        left.flat[list(self.positions)] = True
+        starts: list[int] = []
+        bounds = [len(self._lengths) + 1]
+        for length in self._lengths:
+            for z, y, x in np.argwhere(left):
+                if left[z, y : y + length, x].sum() == length:
+                    left[z, y : y + length, x] = False
+                    starts.append((z * self._height + y) * pitch + x)
+            bounds.append(bounds[0] + len(starts))
+        return np.array(bounds + starts, np.int64)
 
     def sum_columns(self, differences: Differences, sums: Memory, pitch: int) -> None:
         for row in range(self.sum_rows):
             sums[row * pitch] = _add_squares(None, 1.0, differences(*divmod(row, self._height)))
 
-    def finish(self, sums: Rows, pitch: int, table: Memory) -> Vector:
-        total = Register(0.0, self.band * LANES)
-        for position in loop(0, table.index(0)):
-            total.set(total.get() + sums[table.index(position + 1)])
-        return total.get()
+    def finish(self, sums: Memory, pitch: int, table: Memory) -> Vector:
+        # Runs along y that are equally long are added up first, so a band reads each row once.
+        parts = []
+        for kind, length in enumerate(self._lengths):
+            rows = [Register(0.0) for _ in range(self.band + length - 1)]
+            for run in loop(table.index(kind), table.index(kind + 1)):
+                start = sums + table.index(run)
+                for y, row in enumerate(rows):
+                    row.set(row.get() + start[y * pitch])
+            column = _column_sums([row.get() for row in rows].__getitem__, (1.0,) * length)
+            parts.append(join([column(y) for y in range(self.band)]))
+        return _tree_sum(parts)
 
 
 @dataclass(frozen=True)

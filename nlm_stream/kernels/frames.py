@@ -57,7 +57,7 @@ class Loaded:
     """The flat position of the first pixel inside the halo."""
     core: Triple
     place: tuple[slice, ...]
-    """Where its core lies in a (samples, z, y, x) result."""
+    """Where its core lies in the result."""
 
 
 def load_blocks(
@@ -85,4 +85,4 @@ def load_blocks(
         for index, plane in enumerate(planes):
             box = plane[padded]
             np.copyto(scratch[: len(box), index, : box.shape[1], left : left + box.shape[2]], box)
-        yield Loaded(scratch, corner, (z, y, x), (slice(None), *place))
+        yield Loaded(scratch, corner, (z, y, x), tuple(place))

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from nlm_stream.blocks import Floats, Triple, add, trim
 from nlm_stream.kernels.compiler import Kernel, specialised
 from nlm_stream.kernels.distances import Guide, Patch, Separable
-from nlm_stream.kernels.frames import STRIP, Frame, load_blocks
+from nlm_stream.kernels.frames import STRIP, Frame, load_blocks, round_up
 from nlm_stream.kernels.sums import Sums
 from nlm_stream.kernels.vectors import (
     LANES,
@@ -77,9 +77,9 @@ def weighted_change(
     each plane of the guide.
     """
     halo = add(patch.radius, search)
-    change = np.zeros(trim(values, halo).shape, np.float32)
+    shape = trim(values, halo).shape
     if not any(search):
-        return change
+        return np.zeros(shape, np.float32)
     planes = [*guide, *features, *([] if guide is values else values)]
     largest = _BLOCK_3D if halo[0] else _BLOCK_2D
     frame = Frame.around(len(planes), *largest[1:], halo)
@@ -87,25 +87,30 @@ def weighted_change(
     sums = Sums(first_value, len(values), weights.centre is None, unknown is not None)
     run = _search(frame, Guide(len(guide), unknown is not None), patch, weights.rule, sums)
 
-    slots = aligned_zeros(_LONGEST_RUN * _slot_rows(patch, weights.rule) + 1, frame.pitch)
+    slots = aligned_zeros(
+        _LONGEST_RUN * _slot_rows(patch, weights.rule) + patch.sum_rows, frame.pitch
+    )
     tables = patch.table(frame.pitch), np.sqrt(np.array(unknown or [0], np.float32))
-    totals = aligned_empty(min(largest[0], len(change[0])), sums.count, frame.rows, frame.pitch)
+    totals = aligned_empty(min(largest[0], shape[-3]), sums.count, frame.rows, frame.pitch)
+    change = aligned_empty(*shape[:-1], round_up(shape[-1], LANES))
+    steps = tuple(stride // change.itemsize for stride in change.strides)
+    centre = float(weights.centre or LEAST_CENTRE_WEIGHT)
     for block in load_blocks(planes, frame, largest, patch.radius, search):
-        depth, height, width = block.core
+        depth, height, _ = block.core
         # Strips overhang the block, so the totals have spare rows above and below.
         totals[:depth, :, : height + 2 * STRIP] = 0
         inputs = block.scratch, block.corner, block.core, _runs(search), weights.numbers, tables
-        run(*inputs, slots, totals)
-        found = totals[:depth, :, STRIP : STRIP + height, :width].swapaxes(0, 1)
-        weight = found[len(values)]
-        weight += weights.centre or np.maximum(found[-1], LEAST_CENTRE_WEIGHT)
-        np.divide(found[: len(values)], weight, out=change[block.place])
-    return change
+        first = sum(part.start * step for part, step in zip(block.place, steps[1:], strict=True))
+        run(*inputs, slots, totals, centre, change.reshape(-1)[first:], steps)
+    return change[..., : shape[-1]]
 
 
 def _slot_rows(patch: Patch, rule: Rule) -> int:
-    """The scratch of one offset. Weights overwrite its first strip, and if need be its last."""
-    return patch.sum_rows + STRIP * (not rule.symmetric)
+    """The scratch of one offset. Weights overwrite its first strip, and if need be its last.
+
+    Sums that are not compact are made for one offset at a time, and spill into the slots ahead.
+    """
+    return (patch.sum_rows if patch.compact else STRIP) + STRIP * (not rule.symmetric)
 
 
 @functools.cache
@@ -146,30 +151,35 @@ def _weigher(frame: Frame, guide: Guide, patch: Patch, rule: Rule) -> Kernel:
             start = planes + (x - dx.at_least(0))
             return start + ends[0], start + ends[1] + dx
 
-        # With x outermost, the offsets find their pixels in the first-level cache.
-        for x in loop(0, widest + 2 * patch.radius[2], LANES):
-            for slot in loop(0, count):
-                sums = slots + slot * slot_step + x
-                guide.sum_columns(patch, frame, *pair(slot, x), unknown, sums)
+        def to_weights(slot: Index, row: Index) -> None:
+            sums = slots + slot * slot_step
+            # Summing one vector ahead lets it overlap the exponential's long chain.
+            ahead = Register(patch.finish(sums + row, pitch, positions))
+            for x in loop(row, row + widest, LANES):
+                distance = ahead.get()
+                ahead.set(patch.finish(sums + x + LANES, pitch, positions))
+                mine, theirs = map(features, pair(slot, x))
+                for side, weight in enumerate(rule.weigh(distance, mine, theirs, numbers)):
+                    Rows(sums + side * (slot_step - STRIP * pitch), pitch, patch.band)[x] = weight
 
-        for slot in loop(0, count):
+        together = _LONGEST_RUN if patch.compact else 1
+        for first in loop(0, count, together):
+            last = count.at_most(first + together)
+            # With x outermost, the offsets find their pixels in the first-level cache.
+            for x in loop(0, widest + 2 * patch.radius[2], LANES):
+                for slot in loop(first, last):
+                    sums = slots + slot * slot_step + x
+                    guide.sum_columns(patch, frame, *pair(slot, x), unknown, sums)
             for row in loop(0, STRIP * pitch, patch.band * pitch):
-                band = Rows(slots + slot * slot_step, pitch, patch.band)
-                # Summing one vector ahead lets it overlap the exponential's long chain.
-                ahead = Register(patch.finish(band + row, pitch, positions))
-                for x in loop(row, row + widest, LANES):
-                    distance = ahead.get()
-                    ahead.set(patch.finish(band + x + LANES, pitch, positions))
-                    mine, theirs = map(features, pair(slot, x))
-                    for side, weight in enumerate(rule.weigh(distance, mine, theirs, numbers)):
-                        band[x + side * patch.sum_rows * pitch] = weight
+                for slot in loop(first, last):
+                    to_weights(slot, row)
 
     return weigh
 
 
 def _adder(frame: Frame, patch: Patch, rule: Rule, sums: Sums, direction: int) -> Kernel:
     pitch, slot_step = frame.pitch, _slot_rows(patch, rule) * frame.pitch
-    first_weight = patch.sum_rows * pitch if direction < 0 and not rule.symmetric else 0
+    first_weight = slot_step - STRIP * pitch if direction < 0 and not rule.symmetric else 0
     places = [index * frame.plane_step for index in range(sums.count)]
 
     def band(first_row: Memory) -> Rows:
@@ -204,11 +214,28 @@ def _adder(frame: Frame, patch: Patch, rule: Rule, sums: Sums, direction: int) -
     return add_up
 
 
+def _divider(frame: Frame, sums: Sums) -> Kernel:
+    @traced
+    def divide(
+        totals: Memory, core: Sequence[Index], centre: Vector, out: Memory, steps: Sequence[Index]
+    ) -> None:
+        for z in loop(0, core[0]):
+            for y in loop(0, core[1]):
+                row = totals + z * sums.count * frame.plane_step + (STRIP + y) * frame.pitch
+                for x in loop(0, core[2], LANES):
+                    found = [row[x + index * frame.plane_step] for index in range(sums.count)]
+                    for sample, change in enumerate(sums.changes(found, centre)):
+                        out[sample * steps[0] + z * steps[1] + y * steps[2] + x] = change
+
+    return divide
+
+
 @specialised
 def _search(frame: Frame, guide: Guide, patch: Patch, rule: Rule, sums: Sums) -> Kernel:
     pitch, z_step, totals_z_step = frame.pitch, frame.z_step, sums.count * frame.plane_step
     weigh = _weigher(frame, guide, patch, rule)
     add_forward, add_backward = (_adder(frame, patch, rule, sums, way) for way in (1, -1))
+    divide = _divider(frame, sums)
 
     def search(
         planes: Floats,
@@ -219,6 +246,9 @@ def _search(frame: Frame, guide: Guide, patch: Patch, rule: Rule, sums: Sums) ->
         tables: tuple[NDArray[np.int64], Floats],
         slots: Floats,
         totals: Floats,
+        centre: float,
+        change: Floats,
+        steps: tuple[int, ...],
     ) -> None:
         depth, height, width = core
         for z in range(-runs[-1, 0], depth):
@@ -239,5 +269,6 @@ def _search(frame: Frame, guide: Guide, patch: Patch, rule: Rule, sums: Sums) ->
                         add_backward(planes, ends, width, run, slots, totals, far_end)
                     if forward and -STRIP < y < height:
                         add_forward(planes, ends, width, run, slots, totals, at)
+        divide(totals, core, centre, change, steps)
 
     return search

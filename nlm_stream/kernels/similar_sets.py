@@ -38,7 +38,7 @@ from nlm_stream.kernels.vectors import (
 from nlm_stream.kernels.weights import LEAST_CENTRE_WEIGHT, decay, power_of_two
 
 _BLOCK = (16, 64, 32)
-_ROWS = 2
+_ROWS = Separable.band
 _COLUMN = _ROWS * LANES
 
 
@@ -99,7 +99,7 @@ def _run(
     for block in load_blocks(planes, frame, _BLOCK, patch, search):
         depth, height, width = block.core
         run(block.scratch, block.corner, block.core, counts, tables, scratch, numbers)
-        result[block.place] = scratch[-1][:, :depth, :height, :width]
+        result[:, *block.place] = scratch[-1][:, :depth, :height, :width]
     return result
 
 
@@ -197,7 +197,7 @@ def _similar_sets(
             scales = [nudges.broadcast(offset) * (1 / (p.total * guide.planes)) for p in patches]
             for row in loop(0, STRIP, _ROWS):
                 for x in loop(0, width, LANES):
-                    band = Rows(columns + row * frame.pitch + x, frame.pitch, _ROWS)
+                    band = columns + row * frame.pitch + x
                     targets = columns_at(stored, row, x, count)
                     for patch, first, scale, target in zip(
                         patches, first_rows, scales, targets, strict=True
@@ -234,9 +234,8 @@ def _similar_sets(
             return where(similar, weight, 0.0), pixels + offsets.index(offset)
 
         start = [Vector.of(0.0, _COLUMN)] * sums.count
-        *shifts, total, largest = sums.gather(frame, start, pixels, by_box.count, neighbour)
-        total = total + maximum(largest, LEAST_CENTRE_WEIGHT)
-        return [shift / total for shift in shifts]
+        gathered = sums.gather(frame, start, pixels, by_box.count, neighbour)
+        return sums.changes(gathered, LEAST_CENTRE_WEIGHT)
 
     @traced
     def search(

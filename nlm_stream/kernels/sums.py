@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from nlm_stream.kernels.frames import Frame
 from nlm_stream.kernels.vectors import (
     Index,
+    Number,
     Register,
     Rows,
     Vector,
@@ -57,3 +58,8 @@ class Sums:
             if self.largest:
                 sums[-1].set(maximum(sums[-1].get(), weight))
         return [total.get() for total in sums]
+
+    def changes(self, sums: Sequence[Vector], centre: Number) -> list[Vector]:
+        """Each sample's mean difference, with the pixel itself weighing at least `centre`."""
+        total = sums[self.samples] + (maximum(sums[-1], centre) if self.largest else centre)
+        return [shift / total for shift in sums[: self.samples]]

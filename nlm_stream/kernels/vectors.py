@@ -193,11 +193,7 @@ class Rows:
 
     def __getitem__(self, offset: Integer) -> Vector:
         start = self._first + offset
-        parts = [start[row * self._pitch] for row in range(self._count)]
-        while len(parts) > 1:
-            pairs = zip(parts[::2], parts[1::2], strict=True)
-            parts = [shuffle(a, b, range(2 * a.lanes)) for a, b in pairs]
-        return parts[0]
+        return join([start[row * self._pitch] for row in range(self._count)])
 
     def __setitem__(self, offset: Integer, number: Number) -> None:
         start, whole = self._first + offset, Vector.of(number, self._count * LANES)
@@ -270,6 +266,14 @@ def shuffle(a: Vector, b: Vector, lanes: Sequence[int]) -> Vector:
     """The given lanes of `a` and `b` laid end to end."""
     order = ir.VectorType(_INT32, len(lanes))([_INT32(lane) for lane in lanes])
     return Vector(_builder.get().shuffle_vector(a.value, b.value, order))
+
+
+def join(parts: Sequence[Vector]) -> Vector:
+    """One wide vector, as `Rows` gives, from a power of two of them."""
+    while len(parts) > 1:
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        parts = [shuffle(a, b, range(2 * a.lanes)) for a, b in pairs]
+    return parts[0]
 
 
 def add_to_exponent(a: Vector, low_bits: Vector) -> Vector:

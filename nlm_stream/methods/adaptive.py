@@ -58,8 +58,9 @@ class AdaptiveFilter(Filter):
         patch = channel.radius(method.patch_radius, 2, 2)
         search = channel.radius(method.search_radius, 5, 3)
         of_tile = partial(_histograms, patch, search, _window(search), method.scheme == "full")
-        halo = add(patch, search)
-        centroids = channel.survey(Statistic(of_tile, operator.add, _centroids, _enough, halo))
+        centroids = channel.survey(
+            Statistic(of_tile, operator.add, _centroids, _enough, add(patch, search), share=1 / 6)
+        )
         return cls(patch=patch, search=search, strength=method.strength or 1.0, centroids=centroids)
 
     def change(self, tile: Tile) -> Floats:
