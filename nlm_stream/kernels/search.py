@@ -34,6 +34,7 @@ from nlm_stream.kernels.weights import LEAST_CENTRE_WEIGHT, Features, Rule, Weig
 
 _BLOCK_2D = (1, 256, 256)
 _BLOCK_3D = (48, 64, 128)
+_BLOCK_3D_OF_MANY_PLANES = (24, 64, 64)
 _LONGEST_RUN = 11
 _GATHER_ROWS = 2
 
@@ -81,7 +82,8 @@ def weighted_change(
     if not any(search):
         return np.zeros(shape, np.float32)
     planes = [*guide, *features, *([] if guide is values else values)]
-    largest = _BLOCK_3D if halo[0] else _BLOCK_2D
+    block_3d = _BLOCK_3D if len(planes) <= 3 else _BLOCK_3D_OF_MANY_PLANES
+    largest = block_3d if halo[0] else _BLOCK_2D
     frame = Frame.around(len(planes), *largest[1:], halo)
     first_value = 0 if guide is values else len(planes) - len(values)
     sums = Sums(first_value, len(values), weights.centre is None, unknown is not None)

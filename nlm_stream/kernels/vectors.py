@@ -16,6 +16,7 @@ does not depend on where in a tile it lies. Nothing checks bounds.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import Any, TypeAlias
 
@@ -222,6 +223,12 @@ def loop(start: Integer, stop: Integer, step: Integer = 1) -> Iterator[Index]:
     bounds = (Index.of(bound).value for bound in (start, stop, step))
     with cgutils.for_range_slice(_builder.get(), *bounds) as (index, _):
         yield Index(index)
+
+
+def if_any(mask: Mask) -> AbstractContextManager[Any]:
+    """A block that runs only if some lane is true. Skipping it must change no lane's result."""
+    builder, bits = _builder.get(), ir.IntType(mask.value.type.count)
+    return builder.if_then(builder.icmp_unsigned("!=", builder.bitcast(mask.value, bits), bits(0)))
 
 
 def _call(name: str, *numbers: Number) -> Vector:

@@ -13,9 +13,11 @@ import numpy as np
 
 from nlm_stream.kernels.vectors import (
     Number,
+    Register,
     Vector,
     add_to_exponent,
     fma,
+    if_any,
     maximum,
     minimum,
     sqrt,
@@ -108,12 +110,16 @@ class _EdgeAware:
         self, distance: Vector, mine: Features, theirs: Features, numbers: Sequence[Vector]
     ) -> tuple[Vector, ...]:
         scale, farthest, per_position = numbers
-        squares = Vector.of(0.0)
-        for direction in range(2, 2 + self.directions):
-            gap = mine(direction) - theirs(direction)
-            squares = fma(gap, gap, squares)
-        distance, gradients = distance * per_position, sqrt(squares)
-        blended = (fma(end(0), distance, end(1) * gradients) for end in (mine, theirs))
+        bends = Register(0.0, distance.lanes)
+        # Few pixels lie on an edge, and reading every direction would be most of the work.
+        with if_any((mine(1) > 0.0) | (theirs(1) > 0.0)):
+            squares = Vector.of(0.0)
+            for direction in range(2, 2 + self.directions):
+                gap = mine(direction) - theirs(direction)
+                squares = fma(gap, gap, squares)
+            bends.set(sqrt(squares))
+        distance = distance * per_position
+        blended = (fma(end(0), distance, end(1) * bends.get()) for end in (mine, theirs))
         return tuple(power_of_two(minimum(each, farthest), scale) for each in blended)
 
 
