@@ -54,7 +54,8 @@ def shrink_change(
     emphasis = np.broadcast_to(emphasis, power.shape)
     if shape[0] == 1:  # With y in the place of z, a slab is a few rows and stays in the cache.
         inputs = [each.swapaxes(0, 1) for each in inputs]
-        power, emphasis, levels = (each.swapaxes(0, 1) for each in (power, emphasis, levels))
+        power, emphasis = power.swapaxes(0, 1), emphasis.swapaxes(0, 1)
+        levels = levels.swapaxes(0, 1)
         starts = starts[1], starts[0], starts[2]
 
     depth, height, width = inputs[0].shape

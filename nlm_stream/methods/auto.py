@@ -80,9 +80,8 @@ class AutoFilter(Filter):
         detail = wiener.change(noisy, pilot, self.strength)[core]
         detail -= change
         for noise, each, brightness in zip(tile.noise, detail, pilot[core], strict=True):
-            limit = _LARGEST_DETAIL * self.strength
-            if not noise.constant:
-                limit = limit * np.sqrt(noise.variance(brightness))
+            sigma = np.float32(1) if noise.constant else np.sqrt(noise.variance(brightness))
+            limit = sigma * (_LARGEST_DETAIL * self.strength)
             np.clip(each, -limit, limit, out=each)
         detail *= _WIENER_SHARE
         change += detail

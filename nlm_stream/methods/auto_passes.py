@@ -123,7 +123,7 @@ def _levels(tile: Tile, pilot: Floats, blocks: Grid) -> Floats | float:
         return 1.0
     means = (kernels.overlap.block_means(v, blocks.local_starts, blocks.sides) for v in pilot)
     variances = (n.variance(np.nan_to_num(m)) for n, m in zip(tile.noise, means, strict=True))
-    return sum(variances) / len(tile.noise)
+    return np.float32(1 / len(tile.noise)) * sum(variances)
 
 
 def _shrink(

@@ -30,7 +30,7 @@ class Cells:
     """A hash of each cell's place. Cells with an invalid pixel rank last."""
 
     def select(self, which: NDArray[np.intp]) -> Self:
-        return type(self)(*(each.take(which, 0) for each in (self.values, self.valid, self.rank)))
+        return type(self)(self.values.take(which, 0), self.valid.take(which, 0), self.rank[which])
 
     def without_gaps(self) -> NDArray[Any]:
         """The values of the complete cells, halved first while invalid pixels spoil too many."""
@@ -116,5 +116,5 @@ def _finish(finish: Callable[[NDArray[Any]], Result], pieces: Pieces) -> Result:
 
 
 def _enough(pieces: Pieces) -> bool:
-    valid = sum(np.count_nonzero(each.valid) for each in pieces)
+    valid = sum(int(np.count_nonzero(each.valid)) for each in pieces)
     return valid >= _ENOUGH_CELLS * math.prod(pieces[0].valid.shape[1:])

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.blocks import Floats, Survey
-from nlm_stream.noise import correlation, spectra
+from nlm_stream.noise import correlation, spectra, texture
 from nlm_stream.noise.cells import cell_statistic
 from nlm_stream.noise.line import Bins, Line, fit_line
 from nlm_stream.noise.model import FLOAT32_REACH, Noise, rician_noise
@@ -99,7 +99,7 @@ def _line_and_spectrum(
 ) -> tuple[Line, Doubles]:
     """The variance by brightness, where `zero` is no light, and a spectrum with a mean of 1."""
     energy = correlation.energies(pixels, shape)
-    low, highest = spectra.frequencies(shape).ravel() <= 0.5, correlation.highest(shape).ravel()
+    low, highest = spectra.frequencies(shape).ravel() <= 0.5, texture.highest(shape).ravel()
 
     def binned(quiet: NDArray[np.bool_], usual: Floats | float) -> Bins:
         weights = _averaging(quiet, usual), _averaging(~quiet, usual)
@@ -125,12 +125,16 @@ def _line_and_spectrum(
     elif kind == "auto" and line.slope < 0:
         # Correlated and falling is far more often dark texture beside a smooth bright area.
         return _line_and_spectrum("gaussian", means, pixels, shape, zero)
-    elif correlation.is_unsteady(relative, telling) or correlation.is_smooth_field(
-        measured, len(energy) * means.var() / levels.mean()
-    ):
-        # The image has no flat place, so only the white floor under its spectrum is surely noise.
-        bins = binned(highest, np.where(highest, 1, usual / usual[highest].mean()))
-        spectrum = _WHITE_SPECTRUM
+    else:
+        floor = binned(highest, np.where(highest, 1, usual / usual[highest].mean()))
+        dark, bright = fit_line("auto", floor, zero)(np.quantile(means, [0.05, 0.95]))
+        if (
+            texture.is_peak_on_floor(measured, shot_noise=line.slope > 0 and bright > 2 * dark)
+            or texture.is_smooth_field(measured, len(energy) * means.var() / levels.mean())
+            or texture.is_unsteady(relative, telling)
+        ):
+            # Even the flattest cells hold texture, so only the white floor under it is noise.
+            bins, spectrum = floor, _WHITE_SPECTRUM
     bins = replace(bins, variance=bins.variance * spectrum.mean())
     return fit_line(kind, bins, zero), spectrum / spectrum.mean()
 

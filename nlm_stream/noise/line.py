@@ -105,12 +105,11 @@ def _rician_line(bins: Bins, zero: float) -> Line:
     found = bins.variance / np.interp(seen, ratios, variance)
     # Weaker signals cannot be told from the background, whose mean square is twice the variance.
     weak = seen < ratios[0]
-    if weak.any():
-        found[weak] = (brightness**2 + bins.variance)[weak] / 2
-        # Chance alone spreads the background over several bins.
-        dark = weak & (found < 1.5 * found[weak].min())
-        found[dark] = np.average(found[dark], weights=bins.weight[dark] ** 2)
-    return _level_line(replace(bins, variance=found))
+    found[weak] = (brightness**2 + bins.variance)[weak] / 2
+    # The bias at low signals is so sensitive to sigma that the lower envelope is too low.
+    near = found < 1.4 * _level_line(replace(bins, variance=found)).intercept
+    level = float(np.average(found[near], weights=bins.weight[near] ** 2))
+    return Line(level, 0.0, level)
 
 
 def _through_pairs(bins: Bins) -> tuple[Doubles, Doubles]:

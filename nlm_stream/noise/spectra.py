@@ -13,7 +13,7 @@ Doubles = NDArray[np.float64]
 
 def dct_basis(shape: tuple[int, ...]) -> Doubles:
     """The orthonormal DCT of a flattened block, with one row for each coefficient."""
-    return reduce(np.kron, map(_dct_matrix, shape))
+    return reduce(np.kron, map(_dct_matrix, shape))  # type: ignore[arg-type]
 
 
 def _dct_matrix(side: int) -> Doubles:
@@ -49,3 +49,8 @@ def neighbour_correlations(spectrum: Doubles) -> dict[int, float]:
         if side > 1:
             found[axis] = float(products.mean() / power.mean())
     return found
+
+
+def axis_profiles(spectrum: Doubles) -> list[Doubles]:
+    """Views of the spectrum along each axis."""
+    return [np.moveaxis(spectrum, axis, 0)[:, 0, 0] for axis in range(3)]

@@ -131,6 +131,12 @@ def test_an_image_with_no_flat_place_is_not_taken_for_noise(truth):
     assert found(truth + noise(truth.shape)).sigma == pytest.approx(10, rel=0.15)
 
 
+def test_dense_texture_under_shot_noise_is_not_taken_for_noise():
+    detail = sum(noise(sigma=0.2 * blur, blur=blur, seed=blur) for blur in (1, 2, 4)) / 2
+    model = found(np.random.default_rng(0).poisson(300 * np.exp(detail)))
+    assert variance_at(300, model) == pytest.approx(300, rel=0.25)
+
+
 def letters():
     """Lines of random strokes with soft edges, as on a page of small print."""
     strokes = np.kron(noise((86, 128)) > 5, np.ones((3, 2)))[:256] * (Y % 12 < 9)
@@ -189,6 +195,13 @@ def test_standard_images(data):
     for name in names.split():
         truth = imagecodecs.imread(data / f"classic/{name}.png")
         assert found(truth + noise(truth.shape, 25)).sigma == pytest.approx(25, rel=0.05), name
+
+
+@pytest.mark.parametrize("blur", [0, 0.5, 1, 2])
+@pytest.mark.parametrize("name", ["starfish", "boat"])
+def test_blurred_noise_on_a_busy_picture(data, name, blur):
+    truth = imagecodecs.imread(data / f"classic/{name}.png")
+    assert found(truth + noise(truth.shape, 20, blur)).sigma == pytest.approx(20, rel=0.2)
 
 
 def test_anatomy_is_not_taken_for_noise(data):
