@@ -83,7 +83,7 @@ class Job:
         order, request = self.order, self.order.request
         scene, method = request.scene, request.method
         if isinstance(method, Fitted):
-            chosen = {"method": to_document(method)}
+            chosen: dict[str, Any] = {"method": to_document(method)}
         else:
             chosen = {"method": name_of(method), **asdict(method)}
         extras = {name: request.extras.get(name) for name in ("mask", "flat", "dark")}

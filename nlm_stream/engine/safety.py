@@ -41,12 +41,12 @@ def check_apart(written: str, inputs: Iterable[str]) -> None:
 def _overlaps(written: str, inputs: Iterable[str]) -> Iterator[tuple[str, str]]:
     if is_url(written):
         ours = written.partition("://")[2]
-        for source in filter(is_url, inputs):
-            theirs = source.partition("://")[2]
+        for url in filter(is_url, inputs):
+            theirs = url.partition("://")[2]
             if f"{ours}/".startswith(f"{theirs}/"):
-                yield source, "is" if ours == theirs else "lies inside"
+                yield url, "is" if ours == theirs else "lies inside"
             elif theirs.startswith(f"{ours}/"):
-                yield source, "holds"
+                yield url, "holds"
         return
     itself, above = _identity(Path(written)), _ancestors(Path(written))
     seen: set[Path] = set()

@@ -45,7 +45,9 @@ def check_sides(name: str, sides: Any, layout: Layout) -> Shape | None:
     if sides is None:
         return None
     numbers = np.asarray(sides, dtype=object).ravel().tolist()
-    if not numbers or not all(isinstance(n, Integral) and n is not True and n > 0 for n in numbers):
+    if not numbers or not all(
+        isinstance(n, Integral) and n is not True and int(n) > 0 for n in numbers
+    ):
         raise InputError(f"{name} must be whole numbers of 1 or more, not {sides!r}.")
     if len(numbers) == 1:
         spatial = enumerate(layout.axes)
