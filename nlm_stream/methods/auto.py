@@ -35,8 +35,8 @@ class Auto(Method):
     means lost. Local means are kept, so counts stay quantitative.
 
     It needs no options. `strength` multiplies the noise level assumed: above 1 is smoother, below
-    1 gentler. The radii default to 1 and 5 in 2D, with a search of 7 for strongly correlated
-    noise, and to 1 and 3 in 3D. It takes two to three times as long as `Classic` in 2D, and one
+    1 gentler. The radii default to 1 and 5 in 2D, with a search of 7 for widely correlated
+    noise, and to 1 and 3 in 3D. It takes about twice as long as `Classic` in 2D, and one
     and a half times in 3D. The image is mirrored at its edges.
 
     >>> Auto(strength=0.8)

@@ -1,6 +1,7 @@
 """`Auto`'s three passes of DCT shrinkage. Each computes only the blocks that touch a given box."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -123,7 +124,7 @@ def _levels(tile: Tile, pilot: Floats, blocks: Grid) -> Floats | float:
         return 1.0
     means = (kernels.overlap.block_means(v, blocks.local_starts, blocks.sides) for v in pilot)
     variances = (n.variance(np.nan_to_num(m)) for n, m in zip(tile.noise, means, strict=True))
-    return np.float32(1 / len(tile.noise)) * sum(variances)
+    return reduce(np.add, variances) / np.float32(len(tile.noise))
 
 
 def _shrink(

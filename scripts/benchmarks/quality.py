@@ -14,11 +14,9 @@ import nlm_stream as nlm
 
 SET12 = "cameraman house peppers starfish monarch airplane parrot lena barbara boat man couple"
 # Patch and search radii to try.
-WHITE_RADII, CORRELATED_RADII, VOLUME_RADII = (
-    ((1, 5), (2, 5), (3, 7)),
-    ((1, 10), (2, 10)),
-    ((1, 3),),
-)
+WHITE_RADII = (1, 5), (2, 5), (3, 7)
+CORRELATED_RADII = (1, 10), (3, 10)
+VOLUME_RADII = ((1, 3),)
 
 
 def read(path):
