@@ -34,7 +34,7 @@ from nlm_stream.kernels.weights import LEAST_CENTRE_WEIGHT, Features, Rule, Weig
 
 _BLOCK_2D = (1, 256, 256)
 _BLOCK_3D = (48, 64, 128)
-_BLOCK_3D_OF_MANY_PLANES = (24, 64, 64)
+_BLOCK_3D_OF_MANY_PLANES = (24, 48, 128)
 _LONGEST_RUN = 11
 _GATHER_ROWS = 2
 
