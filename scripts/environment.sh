@@ -51,8 +51,11 @@ install_into_venv() (
     touch "$venv/installing"
     cd "$root"
     "$venv/bin/python" -m ensurepip >/dev/null
-    "$venv/bin/python" -m pip install -qq "pip>=25.1" # the first to know --group
-    "$venv/bin/python" -m pip install -qq --editable ".[all]" ${1:+--group "$1"}
+    "$venv/bin/python" -m pip install -qq "pip>=25.1" uv # that pip is the first to know --group
+    set -- --editable ".[all]" ${1:+--group "$1"}
+    # pip takes minutes to match boto3 with s3fs, but only pip follows a mirror in pip's settings.
+    "$venv/bin/uv" pip install --quiet --compile-bytecode --python "$venv" "$@" ||
+        "$venv/bin/python" -m pip install -qq "$@"
     "$venv/bin/python" -m compileall -q nlm_stream # for where Python cannot keep bytecode itself
     wanted | tee "$stamp" >"$venv/installed-package"
     rm "$venv/installing"
