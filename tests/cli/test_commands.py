@@ -141,9 +141,7 @@ def test_a_fault_of_our_own_has_a_traceback_only_on_request(run, monkeypatch):
 
 
 def test_an_unreachable_scheduler_is_refused(refusal, noisy):
-    import dask
-
-    with socket.socket() as closed, dask.config.set({"distributed.comm.timeouts.connect": "1s"}):
+    with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
         assert address in refusal(f"denoise in.tif out.zarr --scheduler {address}")
@@ -171,9 +169,9 @@ def test_ctrl_c_exits_with_130_and_says_how_to_resume(tmp_path):
 
 
 def test_the_demo_gains_and_draws(run):
-    code, out, _ = run("demo")
+    code, out, err = run("demo --debug")
+    assert code == 0, err
     before, after = map(float, re.findall(r"([\d.]+) dB", out))
-    assert code == 0
     assert after > before + 10
     assert "megavoxels/s" in out
     with Image.open("nlm-stream-demo/demo.png") as picture:
