@@ -21,8 +21,8 @@ def add(*reaches: Triple) -> Triple:
 
 def trim(array: NDArray[Any], margin: Triple) -> NDArray[Any]:
     """A view without `margin` pixels at both ends of each of the last three axes."""
-    inner = (slice(m, n - m) for m, n in zip(margin, array.shape[-3:], strict=True))
-    return array[(..., *inner)]
+    z, y, x = (slice(m, n - m) for m, n in zip(margin, array.shape[-3:], strict=True))
+    return array[..., z, y, x]
 
 
 @dataclass(frozen=True)
