@@ -101,9 +101,9 @@ def _cutoff(bits: NDArray[np.int32], size: int, wanted: int) -> tuple[int, int]:
         for i in range(size):
             below = np.int32(below + (bits[i] < middle))
         if below <= wanted:
-            low, below_low = middle, below
+            low, below_low = int(middle), int(below)
         else:
-            high = middle
+            high = int(middle)
     return low, wanted - below_low if low < _INFINITY_BITS else 0
 
 
