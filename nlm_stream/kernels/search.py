@@ -11,6 +11,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from nlm_stream.blocks import Floats, Triple, add, trim
@@ -37,6 +38,8 @@ _BLOCK_3D = (48, 64, 128)
 _BLOCK_3D_OF_MANY_PLANES = (24, 48, 128)
 _LONGEST_RUN = 11
 _GATHER_ROWS = 2
+# A band can overhang the block, so the totals have this many rows more above and below it.
+_SPARE_ROWS = _GATHER_ROWS - 1
 
 
 def mean_change(
@@ -99,8 +102,7 @@ def weighted_change(
     centre = float(weights.centre or LEAST_CENTRE_WEIGHT)
     for block in load_blocks(planes, frame, largest, patch.radius, search):
         depth, height, _ = block.core
-        # Strips overhang the block, so the totals have spare rows above and below.
-        totals[:depth, :, : height + 2 * STRIP] = 0
+        totals[:depth, :, : height + 2 * _SPARE_ROWS] = 0
         inputs = block.scratch, block.corner, block.core, _runs(search), weights.numbers, tables
         first = sum(part.start * step for part, step in zip(block.place, steps[1:], strict=True))
         run(*inputs, slots, totals, centre, change.reshape(-1)[first:], steps)
@@ -138,6 +140,7 @@ def _weigher(frame: Frame, guide: Guide, patch: Patch, rule: Rule) -> Kernel:
     def weigh(
         planes: Memory,
         ends: Sequence[Index],
+        rows: Index,
         width: Index,
         run: Sequence[Index],
         numbers: Sequence[Vector],
@@ -172,7 +175,7 @@ def _weigher(frame: Frame, guide: Guide, patch: Patch, rule: Rule) -> Kernel:
                 for slot in loop(first, last):
                     sums = slots + slot * slot_step + x
                     guide.sum_columns(patch, frame, *pair(slot, x), unknown, sums)
-            for row in loop(0, STRIP * pitch, patch.band * pitch):
+            for row in loop(0, rows * pitch, patch.band * pitch):
                 for slot in loop(first, last):
                     to_weights(slot, row)
 
@@ -191,6 +194,7 @@ def _adder(frame: Frame, patch: Patch, rule: Rule, sums: Sums, direction: int) -
     def add_up(
         planes: Memory,
         ends: Sequence[Index],
+        rows: Sequence[Index],
         width: Index,
         run: Sequence[Index],
         slots: Memory,
@@ -205,7 +209,7 @@ def _adder(frame: Frame, patch: Patch, rule: Rule, sums: Sums, direction: int) -
             weight = band(slots + first_weight + x)[slot * slot_step + dx.at_least(0)]
             return weight, band(planes + there + x + dx)
 
-        for row in loop(0, STRIP * pitch, _GATHER_ROWS * pitch):
+        for row in loop(rows[0] * pitch, rows[1] * pitch, _GATHER_ROWS * pitch):
             for x in loop(row, row + width, LANES):
                 pixels, stored = band(planes + here + x), band(totals + at + x)
                 before = [stored[place] for place in places]
@@ -223,13 +227,19 @@ def _divider(frame: Frame, sums: Sums) -> Kernel:
     ) -> None:
         for z in loop(0, core[0]):
             for y in loop(0, core[1]):
-                row = totals + z * sums.count * frame.plane_step + (STRIP + y) * frame.pitch
+                row = totals + z * sums.count * frame.plane_step + (_SPARE_ROWS + y) * frame.pitch
                 for x in loop(0, core[2], LANES):
                     found = [row[x + index * frame.plane_step] for index in range(sums.count)]
                     for sample, change in enumerate(sums.changes(found, centre)):
                         out[sample * steps[0] + z * steps[1] + y * steps[2] + x] = change
 
     return divide
+
+
+@register_jitable
+def _inside(top: int, height: int) -> tuple[int, int]:
+    """The rows of a strip that lie in the block, starting at a whole band."""
+    return max(-top, 0) // _GATHER_ROWS * _GATHER_ROWS, min(height - top, STRIP)
 
 
 @specialised
@@ -260,17 +270,18 @@ def _search(frame: Frame, guide: Guide, patch: Patch, rule: Rule, sums: Sums) ->
                 if not (forward or backward):
                     continue
                 tops = (0 if forward else -dy), (-dy if backward else 0)
-                for y in range(min(tops), max(tops) + height, STRIP):
+                bottom = max(tops) + height
+                for y in range(min(tops), bottom, STRIP):
                     here = corner + z * z_step + y * pitch
                     ends = here, here + dz * z_step + dy * pitch
-                    weigh(planes, ends, width, run, numbers, tables, slots)
-                    at = z * totals_z_step + (STRIP + y) * pitch
+                    weigh(planes, ends, min(bottom - y, STRIP), width, run, numbers, tables, slots)
+                    at = z * totals_z_step + (_SPARE_ROWS + y) * pitch
                     # Backward first: within a plane it comes from above, as earlier strips do.
-                    if backward and -STRIP < y + dy < height:
-                        far_end = at + dz * totals_z_step + dy * pitch
-                        add_backward(planes, ends, width, run, slots, totals, far_end)
-                    if forward and -STRIP < y < height:
-                        add_forward(planes, ends, width, run, slots, totals, at)
+                    if backward:
+                        rows, far = _inside(y + dy, height), at + dz * totals_z_step + dy * pitch
+                        add_backward(planes, ends, rows, width, run, slots, totals, far)
+                    if forward:
+                        add_forward(planes, ends, _inside(y, height), width, run, slots, totals, at)
         divide(totals, core, centre, change, steps)
 
     return search
