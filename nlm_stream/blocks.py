@@ -67,7 +67,7 @@ class Statistic(Generic[Input, Part, Result]):
     """False while too few of the pixels seen were usable, which makes the engine read more."""
     halo: Triple = (0, 0, 0)
     share: float = 1.0
-    """Of the default sample, for a statistic that costs as much as denoising."""
+    """The part of the default sample that it needs."""
 
 
 class Survey(Protocol):

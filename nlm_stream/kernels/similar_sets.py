@@ -8,6 +8,7 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +17,7 @@ from nlm_stream.blocks import Floats, Triple, add, trim
 from nlm_stream.kernels.compiler import Kernel, specialised
 from nlm_stream.kernels.distances import Guide, Separable
 from nlm_stream.kernels.frames import STRIP, Frame, load_blocks
-from nlm_stream.kernels.sorting import network, sort_lanes
+from nlm_stream.kernels.sorting import sort_lanes, sorting_plan
 from nlm_stream.kernels.sums import Sums
 from nlm_stream.kernels.vectors import (
     LANES,
@@ -37,7 +38,7 @@ from nlm_stream.kernels.vectors import (
 )
 from nlm_stream.kernels.weights import LEAST_CENTRE_WEIGHT, decay, power_of_two
 
-_BLOCK = (16, 64, 32)
+_BLOCK_2D, _BLOCK_3D = (1, 1024, 32), (16, 64, 32)
 _ROWS = Separable.band
 _COLUMN = _ROWS * LANES
 
@@ -81,24 +82,25 @@ def _run(
     result = np.zeros((sums.samples if sums else 1 + full, *trim(guide[0], halo).shape), np.float32)
     if not any(search):
         return result
-    frame = Frame.around(len(planes), *_BLOCK[1:], halo)
+    largest = _BLOCK_3D if halo[0] else _BLOCK_2D
+    frame = Frame.around(len(planes), *largest[1:], halo)
     box = Separable.named("box", patch)
-    run = _similar_sets(frame, Guide(len(guide), has_invalid), box, sums, full)
+    run = _similar_sets(frame, largest, Guide(len(guide), has_invalid), box, sums, full)
 
     offsets = _offsets(search, frame)
     # Mirrored edges give equal distances. A nudge by a few roundings lets a set end between them.
     nudges = (1 + np.arange(len(offsets)) % 31 * 2.0**-23).astype(np.float32)
-    tables = offsets, nudges, network(len(offsets)) * _COLUMN, np.full(len(guide), 2**0.5, "f4")
+    tables = offsets, nudges, np.full(len(guide), 2**0.5, "f4")
+    plan = sorting_plan(len(offsets), _COLUMN)
     scratch = (
         aligned_zeros(box.sum_rows, frame.pitch),
-        aligned_empty(STRIP * _BLOCK[2], 2, len(offsets)),
-        aligned_empty(len(offsets), _COLUMN),
-        aligned_empty(len(result), *_BLOCK),
+        aligned_empty(STRIP * largest[2], 2, len(offsets)),
+        aligned_empty(len(plan[-1]), _COLUMN),
+        aligned_empty(len(result), *largest),
     )
-    counts = len(offsets), tables[2].size
-    for block in load_blocks(planes, frame, _BLOCK, patch, search):
+    for block in load_blocks(planes, frame, largest, patch, search):
         depth, height, width = block.core
-        run(block.scratch, block.corner, block.core, counts, tables, scratch, numbers)
+        run(block.scratch, block.corner, block.core, len(offsets), plan, tables, scratch, numbers)
         result[:, *block.place] = scratch[-1][:, :depth, :height, :width]
     return result
 
@@ -128,12 +130,10 @@ class _Distances:
             spread.add(self[offset])
         return spread.small(), spread.count.get()
 
-    def similar_set(self, ordered: Memory, pairs: Memory, length: Index) -> tuple[Vector, Vector]:
+    def similar_set(self, ordered: Memory, plan: Sequence[Any]) -> tuple[Vector, Vector]:
         """The size of the similar set, and the largest distance in it."""
         column = Rows(ordered, LANES, _ROWS)
-        for offset in loop(0, self.count):
-            column[offset * _COLUMN] = self[offset]
-        sort_lanes(column, pairs, length)
+        sort_lanes(Rows(self.stored, LANES, _ROWS), column, self.count, _COLUMN, plan)
 
         spread = _Spread(column[0], self.bound)
         size, farthest, growing = (Register(start, _COLUMN) for start in (0.0, 0.0, 1.0))
@@ -170,16 +170,16 @@ class _Spread:
 
 @specialised
 def _similar_sets(
-    frame: Frame, guide: Guide, box: Separable, sums: Sums | None, full: bool
+    frame: Frame, block: Triple, guide: Guide, box: Separable, sums: Sums | None, full: bool
 ) -> Kernel:
     # The box kernel's last term is the uniform kernel, so one set of column sums serves both.
     patches = box, Separable(box.terms[-1:])
     first_rows = 0, (box.sum_rows - STRIP) * frame.pitch
     bounds = [8 * float((p.weights() ** 2).sum()) / p.total**2 / guide.planes for p in patches]
-    depth_step, result_step = _BLOCK[1] * _BLOCK[2], int(np.prod(_BLOCK))
+    depth_step, result_step = block[1] * block[2], int(np.prod(block))
 
     def columns_at(stored: Memory, row: Index, x: Index, count: Index) -> list[Memory]:
-        first = (row * _BLOCK[2] + x * _ROWS) * 2 * count
+        first = (row * block[2] + x * _ROWS) * 2 * count
         return [stored + first, stored + first + count * _COLUMN]
 
     def store_distances(
@@ -189,7 +189,7 @@ def _similar_sets(
         tables: Sequence[Memory],
         scratch: Sequence[Memory],
     ) -> None:
-        (offsets, nudges, _, unknown), (columns, stored, _, _) = tables, scratch
+        (offsets, nudges, unknown), (columns, stored, _, _) = tables, scratch
         for offset in loop(0, count):
             for x in loop(0, width + 2 * box.radius[2], LANES):
                 theirs = strip + offsets.index(offset) + x
@@ -209,7 +209,7 @@ def _similar_sets(
         pixels: Rows,
         by_box: _Distances,
         by_uniform: _Distances,
-        sorter: tuple[Memory, Memory, Index],
+        sorter: tuple[Memory, Sequence[Any]],
         offsets: Memory,
         numbers: Sequence[Vector],
     ) -> Sequence[Vector]:
@@ -242,14 +242,15 @@ def _similar_sets(
         planes: Memory,
         corner: Index,
         core: Sequence[Index],
-        counts: Sequence[Index],
+        count: Index,
+        plan: Sequence[Any],
         tables: Sequence[Memory],
         scratch: Sequence[Memory],
         numbers: Sequence[Vector],
     ) -> None:
-        (depth, height, width), (count, network_length) = core, counts
+        depth, height, width = core
         _, stored, ordered, result = scratch
-        sorter = ordered, tables[2], network_length
+        sorter = ordered, plan
         for z in loop(0, depth):
             for y in loop(0, height, STRIP):
                 strip = planes + corner + z * frame.z_step + y * frame.pitch
@@ -263,7 +264,7 @@ def _similar_sets(
                             _Distances(at_uniform, count, bounds[1]),
                         )
                         out = Rows(
-                            result + z * depth_step + (y + row) * _BLOCK[2] + x, _BLOCK[2], _ROWS
+                            result + z * depth_step + (y + row) * block[2] + x, block[2], _ROWS
                         )
                         for plane, found in enumerate(
                             decide(pixels, *both, sorter, tables[0], numbers)

@@ -59,7 +59,7 @@ class AdaptiveFilter(Filter):
         search = channel.radius(method.search_radius, 5, 3)
         of_tile = partial(_histograms, patch, search, _window(search), method.scheme == "full")
         centroids = channel.survey(
-            Statistic(of_tile, operator.add, _centroids, _enough, add(patch, search), share=1 / 6)
+            Statistic(of_tile, operator.add, _centroids, _enough, add(patch, search), share=1 / 8)
         )
         return cls(patch=patch, search=search, strength=method.strength or 1.0, centroids=centroids)
 

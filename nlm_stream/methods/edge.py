@@ -60,7 +60,7 @@ class EdgeFilter(Filter):
         patch, gain = channel.radius(method.patch_radius, 1, 1), method.cv_gain
         if gain is None:
             gain = channel.survey(
-                Statistic(partial(_histogram, patch), np.add, _gain, _enough, patch)
+                Statistic(partial(_histogram, patch), np.add, _gain, _enough, patch, share=1 / 8)
             )
         return cls(
             patch=patch,

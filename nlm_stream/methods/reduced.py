@@ -63,7 +63,7 @@ class ReducedFilter(Filter):
         patch = channel.radius(method.patch_radius, 3, 2)
         of_tile = partial(_moments, patch, method.test)
         t, kept = channel.survey(
-            Statistic(of_tile, np.add, partial(_t_test, method), _enough, patch)
+            Statistic(of_tile, np.add, partial(_t_test, method), _enough, patch, share=1 / 4)
         )
         return cls(
             patch=patch,

@@ -86,7 +86,7 @@ def classic():
         image, (patch, search) = scene(shape), RADII["classic"][len(shape)]
         peers = {name: peer(image, patch, search) for name, peer in PEERS.items()}
         present = {name: call for name, call in peers.items() if call}
-        own, *others = race(ours(image), *present.values())
+        own, *others = race(ours(image), *present.values(), rounds=2)
         ratios = {name: f"{other / own:.1f}x" for name, other in zip(present, others, strict=True)}
         each = own * 1e9 / image.size / ((2 * search + 1) ** image.ndim - 1)
         figures = [own, f"{each:.3f}", f"{floor:.3f}", *(ratios.get(name, "") for name in PEERS)]
@@ -99,9 +99,10 @@ def methods():
     for shape in FLAT, VOLUME:
         image = scene(shape)
         for name, row in rows.items():
-            peer = scikit_image(image, *RADII[name][image.ndim])
-            ours(image, name)()
-            own, other = race(ours(image, name), peer, rounds=2)
+            peer, own_call = scikit_image(image, *RADII[name][image.ndim]), ours(image, name)
+            own_call()
+            before, other, after = race(own_call, peer, own_call, rounds=1)
+            own = min(before, after)
             row += [own, f"{other / own:.1f}x"]
     header = [text for shape in (FLAT, VOLUME) for text in (f"{label(shape)}, s", "scikit-image")]
     print_table(["Method", *header], rows.values())

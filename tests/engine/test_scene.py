@@ -123,4 +123,5 @@ def test_real_projections_with_their_flats_and_darks(data, tmp_path):
     air = np.s_[:, :, :40]
     clean = read(tmp_path / "out.zarr")
     assert clean[air].mean() == pytest.approx(1, abs=0.02)
-    assert np.diff(clean[air]).std() < 0.6 * np.diff(raw[air]).std()
+    # From angle to angle, since the detector's stripes are the same at each and are not noise.
+    assert np.diff(clean[air], axis=0).std() < 0.6 * np.diff(raw[air], axis=0).std()
