@@ -1,12 +1,11 @@
 """The default, told nothing, against peers that are told the noise and tuned on the truth."""
 
 import argparse
-import time
 
 import imagecodecs
 import nibabel
 import numpy as np
-from common import add_noise, data_folder, print_table, psnr
+from common import data_folder, print_table, psnr
 from scipy import ndimage
 from skimage.restoration import denoise_nl_means, estimate_sigma
 
@@ -94,28 +93,8 @@ def added_noise(folder):
     print_table(["Images", "Noise", "Noisy", "scikit-image, tuned", "Auto", "Gain"], rows)
 
 
-def speed(folder):
-    def seconds(function, *arguments, repeats, **options):
-        times = []
-        for _ in range(repeats):
-            start = time.process_time()
-            function(*arguments, **options)
-            times.append(time.process_time() - start)
-        return min(times)
-
-    picture = np.tile(read(folder / "classic/lena.png"), (2, 2))
-    brain = nibabel.load(folder / "real/mri/mni152_t1_2009a.nii.gz").get_fdata()
-    rows = []
-    for truth, radii in (picture, (2, 5)), (brain[50:146, 50:178, 30:158], (1, 3)):
-        noisy = np.ascontiguousarray(add_noise(truth, 25))
-        peer = seconds(scikit_image, noisy, 25, radii, 0.6, repeats=2)
-        auto = seconds(nlm.denoise, noisy, workers=1, repeats=6)
-        rows.append(["x".join(map(str, truth.shape)), peer, auto, peer / auto])
-    print_table(["One core", "scikit-image, s", "Auto with its first pass, s", "Ratio"], rows)
-
-
 if __name__ == "__main__":
-    tables = {"real": real_pairs, "added": added_noise, "speed": speed}
+    tables = {"real": real_pairs, "added": added_noise}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=tables, help="print one table")
     only = parser.parse_args().only

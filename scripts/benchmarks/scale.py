@@ -1,6 +1,6 @@
 """Memory, scaling and resuming of file jobs at full size. It needs 4 GB of scratch space.
 
-scripts/benchmark scale [memory] [workers] [files] [scheduler] [kills]
+scripts/benchmark scale [memory] [workers] [scheduler] [kills]
 """
 
 import json
@@ -117,14 +117,6 @@ def workers(folder):
     print_table(("256 x 512 x 512 on", "One, seconds", "Two, seconds", "Speed-up"), rows)
 
 
-def files(folder):
-    source = make_input(folder, (256, 512, 512))
-    in_memory = best_time(nlm.denoise, zarr.open_array(source)[...], "classic")
-    to_file = best_time(nlm.denoise_file, source, folder / "out.zarr", "classic", overwrite=True)
-    header = "In memory, seconds", "Zarr to zarr, seconds", "Share of the throughput"
-    print_table(header, [(in_memory, to_file, f"{in_memory / to_file:.0%}")])
-
-
 def scheduler(folder):
     """The cost of a task, from tiles with no work, and the start of a job of 16 million."""
     source, out = folder / "empty.zarr", folder / "empty_out.zarr"
@@ -172,7 +164,7 @@ def kills(folder, count=20, threads=2):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (memory, workers, files, scheduler, kills)}
+    parts = {part.__name__: part for part in (memory, workers, scheduler, kills)}
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(__doc__)
     for name in sys.argv[1:] or parts:

@@ -142,7 +142,7 @@ def files():
 
 def sizes():
     small = scene((1000, 1000))
-    images = {f"{n * n} megapixels": np.tile(small, (n, n)) for n in (1, 3, 10)}
+    images = {f"{n * n} megapixel{'s' * (n > 1)}": np.tile(small, (n, n)) for n in (1, 3, 10)}
     images["1 megapixel of values near 1e-20"] = small * np.float32(1e-22)
     images["1 megapixel of values near 1e-40"] = small * np.float32(1e-42)
     images["1 megapixel with weights near 0"] = small * np.float32(10)
