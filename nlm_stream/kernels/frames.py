@@ -1,7 +1,7 @@
 """Scratch arrays whose strides are fixed at compile time, and cutting a tile to fit them.
 
 With strides that are constants, the dozens of loads in an unrolled loop share two pointers.
-With strides known only at run time, the pointers spill, and the same loop takes twice as long.
+With strides known only at run time, each load has a pointer of its own, and they spill.
 """
 
 from collections.abc import Iterator, Sequence
