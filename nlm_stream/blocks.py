@@ -25,6 +25,12 @@ def trim(array: NDArray[Any], margin: Triple) -> NDArray[Any]:
     return array[..., z, y, x]
 
 
+def narrow(array: NDArray[Any], halo: Triple, to: Triple) -> NDArray[Any]:
+    """A view of an array that has `halo`, with only the smaller halo `to`."""
+    z, y, x = (have - need for have, need in zip(halo, to, strict=True))
+    return trim(array, (z, y, x))
+
+
 @dataclass(frozen=True)
 class Block:
     """A box of one frame and one channel, with all its colour samples, as it was stored.

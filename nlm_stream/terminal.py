@@ -3,6 +3,7 @@
 import shutil
 import sys
 import time
+from collections.abc import Iterable
 
 _TERMINAL_INTERVAL = 0.1
 _LOG_INTERVAL = 30.0
@@ -13,6 +14,10 @@ _BAR_WIDTH = 20
 def plain(text: object) -> str:
     """`text` with every control code but the line break spelled out, as `repr` does."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
+
+
+def format_shape(shape: Iterable[int]) -> str:
+    return " x ".join(map(str, shape))
 
 
 def duration(seconds: float) -> str:

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from nlm_stream.terminal import format_shape
+
 
 def describe_file(source: str, images: Sequence[Mapping[str, Any]]) -> str:
     """`images` is what `api.describe` found."""
@@ -24,7 +26,7 @@ def describe_file(source: str, images: Sequence[Mapping[str, Any]]) -> str:
 
 def _facts(image: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     shape = image["shape"]
-    yield "shape", _sides(shape)
+    yield "shape", format_shape(shape)
     if "axes" in image:
         doubt = " (guessed; --axes sets them)" if image["axes_guessed"] else ""
         yield "axes", image["axes"] + doubt
@@ -35,7 +37,7 @@ def _facts(image: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "voxel size", _steps(image, "zyx") or "unknown"
         if time_step := _steps(image, "t"):
             yield "time step", time_step
-        yield "chunks", _sides(image["chunks"]) if image["chunks"] else "none"
+        yield "chunks", format_shape(image["chunks"]) if image["chunks"] else "none"
         if any(image["channel_names"]):
             yield "channels", ", ".join(map(repr, image["channel_names"]))
         if image["nodata"] is not None:
@@ -52,10 +54,6 @@ def _steps(image: Mapping[str, Any], letters: str) -> str:
         for axis, step, unit in steps
         if axis in letters and step is not None
     )
-
-
-def _sides(shape: Sequence[int]) -> str:
-    return " x ".join(map(str, shape))
 
 
 def _line(text: str) -> str:

@@ -16,11 +16,6 @@ def with_halo(region: Region, halo: Shape, shape: Shape) -> Region:
     return tuple(slice(max(part.start - h, 0), min(part.stop + h, n)) for part, h, n in sides)
 
 
-def intersection(a: Region, b: Region) -> Region:
-    pairs = zip(a, b, strict=True)
-    return tuple(slice(max(p.start, q.start), min(p.stop, q.stop)) for p, q in pairs)
-
-
 def hull(regions: Iterable[Region]) -> Region:
     """The smallest region that holds them all."""
     axes = zip(*regions, strict=True)

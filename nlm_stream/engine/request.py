@@ -17,12 +17,12 @@ from nlm_stream.engine.machine import Limit, allowed_cores
 from nlm_stream.engine.progress import Progress, silent
 from nlm_stream.engine.runner import Runner, Threads
 from nlm_stream.engine.scene import Scene
-from nlm_stream.engine.sizes import format_shape
 from nlm_stream.errors import InputError
 from nlm_stream.formats.raster import Raster
 from nlm_stream.methods.base import Method, check_number
 from nlm_stream.methods.fitted import Fitted, fit_method
 from nlm_stream.methods.registry import name_of
+from nlm_stream.terminal import format_shape
 
 log = logging.getLogger(__name__)
 

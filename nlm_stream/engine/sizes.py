@@ -36,10 +36,6 @@ def format_bytes(size: float) -> str:
     return f"{size:.0f} bytes"
 
 
-def format_shape(shape: Any) -> str:
-    return " x ".join(map(str, shape))
-
-
 def check_sides(name: str, sides: Any, layout: Layout) -> Shape | None:
     """Whole numbers of 1 or more. A single one serves every spatial axis."""
     if sides is None:

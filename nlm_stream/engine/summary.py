@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from nlm_stream.engine.costs import Plan
-from nlm_stream.engine.sizes import format_bytes, format_shape
+from nlm_stream.engine.sizes import format_bytes
+from nlm_stream.terminal import format_shape
 
 
 def plan_values(plan: Plan, workers: int, limit: int, seconds: float | None) -> dict[str, Any]:

@@ -55,8 +55,7 @@ class Stencil(Protocol):
 
 
 def along(axis: int, distance: int = 1) -> Triple:
-    z, y, x = (distance * (axis == each) for each in range(3))
-    return z, y, x
+    return spanning([axis], distance)
 
 
 def spanning(axes: Sequence[int], distance: int = 1) -> Triple:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nlm_stream.blocks import Block, Geometry, Survey, Triple, trim
+from nlm_stream.blocks import Block, Geometry, Survey, Triple, narrow, trim
 from nlm_stream.errors import InputError, unknown_choice
 from nlm_stream.methods.base import Channel, Filter, Method, check_number
 from nlm_stream.methods.registry import FILTERS, name_of
@@ -150,9 +150,8 @@ def _without_alpha(noise: tuple[Noise, ...], alpha: tuple[int, ...]) -> tuple[No
 
 
 def _with_halo(block: Block, halo: Triple) -> Block:
-    z, y, x = (have - need for have, need in zip(block.halo, halo, strict=True))
-    valid = None if block.valid is None else trim(block.valid, (z, y, x))
-    return replace(block, values=trim(block.values, (z, y, x)), valid=valid, halo=halo)
+    valid = None if block.valid is None else narrow(block.valid, block.halo, halo)
+    return replace(block, values=narrow(block.values, block.halo, halo), valid=valid, halo=halo)
 
 
 def _sigma_by_channel(sigma: Any, geometry: Geometry) -> Sequence[tuple[float, ...] | None]:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nlm_stream.blocks import Block, Floats, Triple, trim
+from nlm_stream.blocks import Block, Floats, Triple, narrow
 from nlm_stream.noise.model import Noise
 
 # Beyond this many sigmas, squared distances overflow float32. Such pixels are left as they are.
@@ -42,8 +42,7 @@ class Tile:
 
     def within(self, planes: Floats, halo: Triple) -> Floats:
         """`planes`, which have this tile's shape, cut down to a smaller halo."""
-        z, y, x = (have - need for have, need in zip(self.halo, halo, strict=True))
-        return trim(planes, (z, y, x))
+        return narrow(planes, self.halo, halo)
 
 
 def make_tile(block: Block, noise: tuple[Noise, ...]) -> Tile:

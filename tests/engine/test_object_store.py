@@ -13,22 +13,9 @@ IMAGE = noisy((40, 60))
 
 
 @pytest.fixture(scope="module")
-def s3():
-    s3fs, moto = pytest.importorskip("s3fs"), pytest.importorskip("moto.server")
-    server = moto.ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{server.get_host_and_port()[1]}")
-        patch.setenv("NO_PROXY", "127.0.0.1")
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        patch.setenv("AWS_ACCESS_KEY_ID", "dummy")
-        patch.setenv("AWS_SECRET_ACCESS_KEY", "dummy")
-        s3fs.S3FileSystem.clear_instance_cache()
-        system = s3fs.S3FileSystem(use_listings_cache=False)
-        system.mkdir("jobs")
-        yield system
-        s3fs.S3FileSystem.clear_instance_cache()
-    server.stop()
+def s3(s3_server):
+    s3_server.mkdir("jobs")
+    return s3_server
 
 
 def test_resuming_and_replacing(s3):

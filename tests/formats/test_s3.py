@@ -2,9 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
-import s3fs
 import zarr
-from moto.server import ThreadedMotoServer
 
 import nlm_stream as nlm
 from nlm_stream.formats.format import Storage
@@ -14,21 +12,9 @@ from tests.formats.support import PROVENANCE, noise, pixels_of, raster_of, stage
 
 
 @pytest.fixture(scope="module")
-def bucket():
-    server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
-    server.start()
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{server.get_host_and_port()[1]}")
-        patch.setenv("AWS_ACCESS_KEY_ID", "dummy")
-        patch.setenv("AWS_SECRET_ACCESS_KEY", "dummy")
-        patch.setenv("AWS_DEFAULT_REGION", "us-east-1")
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        patch.setenv("NO_PROXY", "127.0.0.1")
-        s3fs.S3FileSystem.clear_instance_cache()
-        s3fs.S3FileSystem().mkdir("formats")
-        yield "s3://formats"
-    s3fs.S3FileSystem.clear_instance_cache()
-    server.stop()
+def bucket(s3_server):
+    s3_server.mkdir("formats")
+    return "s3://formats"
 
 
 @pytest.mark.parametrize(
