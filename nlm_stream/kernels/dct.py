@@ -1,9 +1,9 @@
-"""Discrete cosine transforms and transposition, traced across lists of vectors."""
+"""Discrete cosine transforms, traced across lists of vectors."""
 
 import math
 from collections.abc import Sequence
 
-from nlm_stream.kernels.vectors import LANES, Vector, fma, is_nan, shuffle, where
+from nlm_stream.kernels.vectors import Vector, fma, is_nan, where
 
 
 def dct(pixels: Sequence[Vector]) -> list[Vector]:
@@ -58,26 +58,3 @@ def filled(pixels: Sequence[Vector]) -> list[Vector]:
         count += where(is_nan(pixel), 0.0, 1.0)
     mean = total / count
     return [where(is_nan(pixel), mean, pixel) for pixel in pixels]
-
-
-def transposed(rows: Sequence[Vector]) -> list[Vector]:
-    """The columns of a square of `LANES` vectors."""
-    rows = list(rows)
-    for bit in _lane_bits():
-        low = [LANES + lane - bit if lane & bit else lane for lane in range(LANES)]
-        high = [lane + bit for lane in low]
-        for i in (i for i in range(LANES) if not i & bit):
-            a, b = rows[i], rows[i + bit]
-            rows[i], rows[i + bit] = shuffle(a, b, low), shuffle(a, b, high)
-    return rows
-
-
-def lane_sum(vector: Vector) -> Vector:
-    """The sum of all lanes, in every lane."""
-    for bit in _lane_bits():
-        vector += shuffle(vector, vector, [lane ^ bit for lane in range(LANES)])
-    return vector
-
-
-def _lane_bits() -> list[int]:
-    return [1 << power for power in range(LANES.bit_length() - 1)]

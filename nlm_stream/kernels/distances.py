@@ -1,7 +1,7 @@
 """Patch distances between a strip of pixels and the same strip at one offset.
 
 A distance takes two steps. `sum_columns` squares the differences and sums what it can along z and
-y, in registers. `finish` then sums across x, from shifted loads. Sums are direct and in a fixed
+y, in registers. `finish` then does so across x. Sums are direct and in a fixed
 order: running sums and integral images would make a pixel depend on where its block starts.
 """
 
@@ -15,15 +15,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.blocks import Triple
-from nlm_stream.kernels.frames import STRIP, Frame
+from nlm_stream.kernels.cutting import STRIP
+from nlm_stream.kernels.frames import Frame, Stack
 from nlm_stream.kernels.vectors import (
+    LANES,
     Memory,
     Register,
-    Rows,
     Vector,
     fma,
     is_nan,
-    join,
     loop,
     where,
 )
@@ -37,7 +37,7 @@ class Patch(Protocol):
     """How much each position of a patch counts. Its `repr` names the compiled code."""
 
     band: ClassVar[int]
-    """How many rows `finish` takes at once."""
+    """How many pixels along x `finish` takes at once."""
     compact: ClassVar[bool]
     """Whether the sums of a whole run of offsets fit the cache together."""
 
@@ -57,7 +57,8 @@ class Patch(Protocol):
 
     def sum_columns(self, differences: Differences, sums: Memory, pitch: int) -> None: ...
 
-    def finish(self, sums: Memory, pitch: int, table: Memory) -> Vector: ...
+    def finish(self, sums: Memory, pitch: int, table: Memory) -> list[Vector]:
+        """The distance at each pixel of a band."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Separable:
     """A patch whose weights are a sum of terms, each the product of a profile along z, y and x."""
 
     terms: tuple[tuple[Profile, Profile, Profile], ...]
-    band: ClassVar[int] = 2
+    band: ClassVar[int] = 4
     compact: ClassVar[bool] = True
 
     @classmethod
@@ -102,22 +103,31 @@ class Separable:
         return np.zeros(1, np.int64)
 
     def sum_columns(self, differences: Differences, sums: Memory, pitch: int) -> None:
-        squares = functools.cache(functools.partial(_sum_squares, functools.cache(differences)))
+        differences = functools.cache(differences)
+        squares = functools.cache(functools.partial(_sum_squares, differences))
+
+        def plus(along_z: Profile, total: Vector, y: int) -> Vector:
+            # Where squaring again is free, it moves work from the adders to the idle multipliers.
+            if along_z == (1.0,) and len(differences(0, y)) == 1:
+                return _add_squares(total, 1.0, differences(0, y))
+            return total + squares(along_z, y)
+
         for term, (along_z, along_y, _) in enumerate(self.terms):
-            column = _column_sums(functools.partial(squares, along_z), along_y)
+            of_row = (functools.partial(each, along_z) for each in (squares, plus))
+            column = _window_sums(along_y, *of_row)
             for row in range(STRIP):
                 sums[(term * STRIP + row) * pitch] = column(row)
 
-    def finish(self, sums: Memory, pitch: int, table: Memory) -> Vector:
-        band = Rows(sums, pitch, self.band)
-        return weighted_sum(
-            [
-                (weight, band[term * STRIP * pitch + x])
-                for term, (_, _, along_x) in enumerate(self.terms)
-                for x, weight in enumerate(along_x)
-                if weight
-            ]
-        )
+    def finish(self, sums: Memory, pitch: int, table: Memory) -> list[Vector]:
+        def of_term(term: int, along_x: Profile) -> tuple[float, Callable[[int], Vector]]:
+            share, columns = max(along_x), sums + term * STRIP * pitch
+            profile = tuple(weight / share for weight in along_x)
+            return share, _window_sums(profile, functools.cache(lambda x: columns[x * LANES]))
+
+        terms = [of_term(term, along_x) for term, (_, _, along_x) in enumerate(self.terms)]
+        return [
+            weighted_sum([(share, window(x)) for share, window in terms]) for x in range(self.band)
+        ]
 
 
 @dataclass(frozen=True)
@@ -144,7 +154,7 @@ class Scattered:
 
     @property
     def _lengths(self) -> range:
-        return range(2 * self.radius[1] + 1, 0, -2)
+        return range(2 * self.radius[2] + 1, 0, -2)
 
     def table(self, pitch: int) -> NDArray[np.int64]:
         """Where the runs of each length begin in this table, and then the start of every run."""
@@ -154,9 +164,9 @@ class Scattered:
         bounds = [len(self._lengths) + 1]
         for length in self._lengths:
             for z, y, x in np.argwhere(left):
-                if left[z, y : y + length, x].sum() == length:
-                    left[z, y : y + length, x] = False
-                    starts.append((z * self._height + y) * pitch + x)
+                if left[z, y, x : x + length].sum() == length:
+                    left[z, y, x : x + length] = False
+                    starts.append((z * self._height + y) * pitch + x * LANES)
             bounds.append(bounds[0] + len(starts))
         return np.array(bounds + starts, np.int64)
 
@@ -164,18 +174,18 @@ class Scattered:
         for row in range(self.sum_rows):
             sums[row * pitch] = _add_squares(None, 1.0, differences(*divmod(row, self._height)))
 
-    def finish(self, sums: Memory, pitch: int, table: Memory) -> Vector:
-        # Runs along y that are equally long are added up first, so a band reads each row once.
+    def finish(self, sums: Memory, pitch: int, table: Memory) -> list[Vector]:
+        # Runs along x that are equally long are added up first, so a band reads each pixel once.
         parts = []
         for kind, length in enumerate(self._lengths):
-            rows = [Register(0.0) for _ in range(self.band + length - 1)]
+            totals = [Register(0.0) for _ in range(self.band + length - 1)]
             for run in loop(table.index(kind), table.index(kind + 1)):
                 start = sums + table.index(run)
-                for y, row in enumerate(rows):
-                    row.set(row.get() + start[y * pitch])
-            column = _column_sums([row.get() for row in rows].__getitem__, (1.0,) * length)
-            parts.append(join([column(y) for y in range(self.band)]))
-        return _tree_sum(parts)
+                for x, total in enumerate(totals):
+                    total.set(total.get() + start[x * LANES])
+            window = _window_sums((1.0,) * length, [total.get() for total in totals].__getitem__)
+            parts.append([window(x) for x in range(self.band)])
+        return [_tree_sum(each) for each in zip(*parts, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -189,8 +199,8 @@ class Guide:
         self,
         patch: Patch,
         frame: Frame,
-        mine: Memory,
-        theirs: Memory,
+        mine: Stack,
+        theirs: Stack,
         unknown: Memory,
         sums: Memory,
     ) -> None:
@@ -198,12 +208,11 @@ class Guide:
 
         A difference that is NaN becomes `unknown[plane]`.
         """
-        rz, ry, rx = patch.radius
-        corner = rz * frame.z_step + ry * frame.pitch + rx
+        corner = frame.step(0, *patch.radius[1:])
 
         def difference(plane: int, z: int, y: int) -> Vector:
-            at = z * frame.z_step + plane * frame.plane_step + y * frame.pitch - corner
-            gap = mine[at] - theirs[at]
+            at = plane * frame.plane_step + y * frame.pitch - corner
+            gap = mine.layers[z][at] - theirs.layers[z][at]
             return where(is_nan(gap), unknown.broadcast(plane), gap) if self.has_invalid else gap
 
         def differences(z: int, y: int) -> list[Vector]:
@@ -251,18 +260,24 @@ def _sum_squares(differences: Differences, along_z: Profile, y: int) -> Vector:
     return total
 
 
-def _column_sums(squares: Callable[[int], Vector], profile: Profile) -> Callable[[int], Vector]:
-    """From a row of the strip to its sum along y."""
-    taps = [(y, weight) for y, weight in enumerate(profile) if weight]
+def _window_sums(
+    profile: Profile,
+    item: Callable[[int], Vector],
+    plus: Callable[[Vector, int], Vector] | None = None,
+) -> Callable[[int], Vector]:
+    """From where a window starts to the weighted sum of its items. `plus` adds one to a sum."""
+    taps = [(at, weight) for at, weight in enumerate(profile) if weight]
     if any(weight != 1 for _, weight in taps):
-        return lambda row: weighted_sum([(weight, squares(row + y)) for y, weight in taps])
+        return lambda first: weighted_sum([(weight, item(first + at)) for at, weight in taps])
 
-    # Runs of 2, 4, 8 rows are shared between neighbouring sums.
+    # Runs of 2, 4, 8 items are shared between neighbouring sums.
     @functools.cache
     def run(first: int, length: int) -> Vector:
         if length == 1:
-            return squares(first)
+            return item(first)
         head = 1 << (length - 1).bit_length() - 1
+        if plus and length == head + 1:
+            return plus(run(first, head), first + head)
         return run(first, head) + run(first + head, length - head)
 
-    return lambda row: run(row + taps[0][0], len(taps))
+    return lambda first: run(first + taps[0][0], len(taps))

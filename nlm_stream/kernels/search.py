@@ -1,45 +1,42 @@
 """The non-local means search, which every patch shape and weight rule is compiled into.
 
-It visits half the offsets, since a pair of pixels has one distance. For a strip of rows and a run
-of offsets along x, it makes three short passes over one scratch array: it sums the patches'
-columns, turns them into weights in place, and adds those up at both ends of each pair. A pixel
-meets its offsets in one order, wherever its block starts.
+It visits half the offsets, since a pair of pixels has one distance, and takes them in runs along x.
+A pixel meets its offsets in one order, wherever its block starts.
 """
 
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from nlm_stream.blocks import Floats, Triple, add, trim
 from nlm_stream.kernels.compiler import Kernel, specialised
+from nlm_stream.kernels.cutting import STRIP, Blocks, cut
 from nlm_stream.kernels.distances import Guide, Patch, Separable
-from nlm_stream.kernels.frames import STRIP, Frame, load_blocks, round_up
+from nlm_stream.kernels.frames import Frame, Plane, Stack, as_inputs, as_outputs, store
+from nlm_stream.kernels.passes import Pairs, Passes
 from nlm_stream.kernels.sums import Sums
 from nlm_stream.kernels.vectors import (
     LANES,
     Index,
     Memory,
-    Register,
-    Rows,
     Vector,
-    aligned_empty,
     aligned_zeros,
+    choose,
     loop,
     traced,
+    when,
 )
-from nlm_stream.kernels.weights import LEAST_CENTRE_WEIGHT, Features, Rule, Weights, exponential
+from nlm_stream.kernels.weights import LEAST_CENTRE_WEIGHT, Weights, exponential
 
-_BLOCK_2D = (1, 256, 256)
-_BLOCK_3D = (48, 64, 128)
-_BLOCK_3D_OF_MANY_PLANES = (24, 48, 128)
+# A block of any depth passes through a ring of the few layers that a window spans.
+_BLOCK_2D, _BLOCK_3D = (1, 192, 64), (1024, 64, 64)
+# Narrower, so that the layers and planes of a strip stay in the second-level cache.
+_BLOCK_3D_OF_MANY_PLANES = (1024, 64, 32)
 _LONGEST_RUN = 11
-_GATHER_ROWS = 2
-# A band can overhang the block, so the totals have this many rows more above and below it.
-_SPARE_ROWS = _GATHER_ROWS - 1
 
 
 def mean_change(
@@ -85,36 +82,57 @@ def weighted_change(
     if not any(search):
         return np.zeros(shape, np.float32)
     planes = [*guide, *features, *([] if guide is values else values)]
-    block_3d = _BLOCK_3D if len(planes) <= 3 else _BLOCK_3D_OF_MANY_PLANES
+    block_3d = _BLOCK_3D if len(guide) == 1 else _BLOCK_3D_OF_MANY_PLANES
     largest = block_3d if halo[0] else _BLOCK_2D
-    frame = Frame.around(len(planes), *largest[1:], halo)
+    frame = Frame.around(len(planes), largest, halo)
     first_value = 0 if guide is values else len(planes) - len(values)
     sums = Sums(first_value, len(values), weights.centre is None, unknown is not None)
-    run = _search(frame, Guide(len(guide), unknown is not None), patch, weights.rule, sums)
+    passes = Passes(frame, Guide(len(guide), unknown is not None), patch, weights.rule, sums)
 
-    slots = aligned_zeros(
-        _LONGEST_RUN * _slot_rows(patch, weights.rule) + patch.sum_rows, frame.pitch
+    blocks, runs = cut(shape[1:], largest, halo, search, patch.band), _runs(search)
+    layers, open_layers = search[0] + 2 * patch.radius[0] + 1, search[0] + 1
+    slots = aligned_zeros(1 + _LONGEST_RUN * passes.slot_rows + patch.sum_rows, frame.pitch)
+    totals = aligned_zeros(2 + open_layers * blocks.shape[1], sums.count * frame.pitch)
+    change = np.empty(shape, np.float32)
+    job = _Job(
+        as_inputs(planes),
+        as_outputs(change),
+        blocks,
+        runs,
+        len(runs),
+        weights.numbers,
+        float(weights.centre or LEAST_CENTRE_WEIGHT),
+        patch.table(frame.pitch),
+        np.sqrt(np.array(unknown or [0], np.float32)),
+        frame.allocate(layers, blocks),
+        layers,
+        slots[1:],
+        totals[1:],
+        open_layers,
     )
-    tables = patch.table(frame.pitch), np.sqrt(np.array(unknown or [0], np.float32))
-    totals = aligned_empty(min(largest[0], shape[-3]), sums.count, frame.rows, frame.pitch)
-    change = aligned_empty(*shape[:-1], round_up(shape[-1], LANES))
-    steps = tuple(stride // change.itemsize for stride in change.strides)
-    centre = float(weights.centre or LEAST_CENTRE_WEIGHT)
-    for block in load_blocks(planes, frame, largest, patch.radius, search):
-        depth, height, _ = block.core
-        totals[:depth, :, : height + 2 * _SPARE_ROWS] = 0
-        inputs = block.scratch, block.corner, block.core, _runs(search), weights.numbers, tables
-        first = sum(part.start * step for part, step in zip(block.place, steps[1:], strict=True))
-        run(*inputs, slots, totals, centre, change.reshape(-1)[first:], steps)
-    return change[..., : shape[-1]]
+    _search(passes, tuple(sorted(set(runs[:, 3].tolist()))))(job)
+    return change
 
 
-def _slot_rows(patch: Patch, rule: Rule) -> int:
-    """The scratch of one offset. Weights overwrite its first strip, and if need be its last.
+class _Job(NamedTuple):
+    """All that the compiled search is given. A spare row precedes each scratch array."""
 
-    Sums that are not compact are made for one offset at a time, and spill into the slots ahead.
-    """
-    return (patch.sum_rows if patch.compact else STRIP) + STRIP * (not rule.symmetric)
+    planes: Sequence[Plane]
+    change: Sequence[Plane]
+    blocks: Blocks
+    runs: Any
+    run_count: Any
+    numbers: Any
+    centre: Any
+    table: Any
+    unknown: Any
+    loaded: Any
+    layers: Any
+    """The length of the ring `loaded`."""
+    slots: Any
+    totals: Any
+    """A ring of `open_layers`, and then one row for all that falls outside the block."""
+    open_layers: Any
 
 
 @functools.cache
@@ -129,159 +147,76 @@ def _runs(search: Triple) -> NDArray[np.int64]:
     return np.array(runs, np.int64)
 
 
-def _weigher(frame: Frame, guide: Guide, patch: Patch, rule: Rule) -> Kernel:
-    pitch, slot_step = frame.pitch, _slot_rows(patch, rule) * frame.pitch
-
-    def features(pixels: Memory) -> Features:
-        band = Rows(pixels, pitch, patch.band)
-        return lambda index: band[(guide.planes + index) * frame.plane_step]
-
-    @traced
-    def weigh(
-        planes: Memory,
-        ends: Sequence[Index],
-        rows: Index,
-        width: Index,
-        run: Sequence[Index],
-        numbers: Sequence[Vector],
-        tables: Sequence[Memory],
-        slots: Memory,
-    ) -> None:
-        """Weigh every pair with an end in the strip. A slot starts at its leftmost such pair."""
-        (first_dx, count), (positions, unknown) = run, tables
-        widest = width + (first_dx + count - 1).at_least(0 - first_dx)
-
-        def pair(slot: Index, x: Index) -> tuple[Memory, Memory]:
-            dx = first_dx + slot
-            start = planes + (x - dx.at_least(0))
-            return start + ends[0], start + ends[1] + dx
-
-        def to_weights(slot: Index, row: Index) -> None:
-            sums = slots + slot * slot_step
-            # Summing one vector ahead lets it overlap the exponential's long chain.
-            ahead = Register(patch.finish(sums + row, pitch, positions))
-            for x in loop(row, row + widest, LANES):
-                distance = ahead.get()
-                ahead.set(patch.finish(sums + x + LANES, pitch, positions))
-                mine, theirs = map(features, pair(slot, x))
-                for side, weight in enumerate(rule.weigh(distance, mine, theirs, numbers)):
-                    Rows(sums + side * (slot_step - STRIP * pitch), pitch, patch.band)[x] = weight
-
-        together = _LONGEST_RUN if patch.compact else 1
-        for first in loop(0, count, together):
-            last = count.at_most(first + together)
-            # With x outermost, the offsets find their pixels in the first-level cache.
-            for x in loop(0, widest + 2 * patch.radius[2], LANES):
-                for slot in loop(first, last):
-                    sums = slots + slot * slot_step + x
-                    guide.sum_columns(patch, frame, *pair(slot, x), unknown, sums)
-            for row in loop(0, rows * pitch, patch.band * pitch):
-                for slot in loop(first, last):
-                    to_weights(slot, row)
-
-    return weigh
-
-
-def _adder(frame: Frame, patch: Patch, rule: Rule, sums: Sums, direction: int) -> Kernel:
-    pitch, slot_step = frame.pitch, _slot_rows(patch, rule) * frame.pitch
-    first_weight = slot_step - STRIP * pitch if direction < 0 and not rule.symmetric else 0
-    places = [index * frame.plane_step for index in range(sums.count)]
-
-    def band(first_row: Memory) -> Rows:
-        return Rows(first_row, pitch, _GATHER_ROWS)
-
-    @traced
-    def add_up(
-        planes: Memory,
-        ends: Sequence[Index],
-        rows: Sequence[Index],
-        width: Index,
-        run: Sequence[Index],
-        slots: Memory,
-        totals: Memory,
-        at: Index,
-    ) -> None:
-        """Add the run's neighbours to the strip at one end of the offsets."""
-        (here, there), (first_dx, count) = ends[::direction], run
-
-        def neighbour(x: Index, slot: Index) -> tuple[Vector, Rows]:
-            dx = (first_dx + slot) * direction
-            weight = band(slots + first_weight + x)[slot * slot_step + dx.at_least(0)]
-            return weight, band(planes + there + x + dx)
-
-        for row in loop(rows[0] * pitch, rows[1] * pitch, _GATHER_ROWS * pitch):
-            for x in loop(row, row + width, LANES):
-                pixels, stored = band(planes + here + x), band(totals + at + x)
-                before = [stored[place] for place in places]
-                after = sums.gather(frame, before, pixels, count, functools.partial(neighbour, x))
-                for place, total in zip(places, after, strict=True):
-                    stored[place] = total
-
-    return add_up
-
-
-def _divider(frame: Frame, sums: Sums) -> Kernel:
-    @traced
-    def divide(
-        totals: Memory, core: Sequence[Index], centre: Vector, out: Memory, steps: Sequence[Index]
-    ) -> None:
-        for z in loop(0, core[0]):
-            for y in loop(0, core[1]):
-                row = totals + z * sums.count * frame.plane_step + (_SPARE_ROWS + y) * frame.pitch
-                for x in loop(0, core[2], LANES):
-                    found = [row[x + index * frame.plane_step] for index in range(sums.count)]
-                    for sample, change in enumerate(sums.changes(found, centre)):
-                        out[sample * steps[0] + z * steps[1] + y * steps[2] + x] = change
-
-    return divide
-
-
-@register_jitable
-def _inside(top: int, height: int) -> tuple[int, int]:
-    """The rows of a strip that lie in the block, starting at a whole band."""
-    return max(-top, 0) // _GATHER_ROWS * _GATHER_ROWS, min(height - top, STRIP)
-
-
 @specialised
-def _search(frame: Frame, guide: Guide, patch: Patch, rule: Rule, sums: Sums) -> Kernel:
-    pitch, z_step, totals_z_step = frame.pitch, frame.z_step, sums.count * frame.plane_step
-    weigh = _weigher(frame, guide, patch, rule)
-    add_forward, add_backward = (_adder(frame, patch, rule, sums, way) for way in (1, -1))
-    divide = _divider(frame, sums)
+def _search(passes: Passes, run_lengths: tuple[int, ...]) -> Kernel:
+    frame, sums = passes.frame, passes.sums
+    reach, totals_pitch = passes.patch.radius[0], sums.count * frame.pitch
 
-    def search(
-        planes: Floats,
-        corner: int,
-        core: Triple,
-        runs: NDArray[np.int64],
-        numbers: tuple[float, ...],
-        tables: tuple[NDArray[np.int64], Floats],
-        slots: Floats,
-        totals: Floats,
-        centre: float,
-        change: Floats,
-        steps: tuple[int, ...],
-    ) -> None:
-        depth, height, width = core
-        for z in range(-runs[-1, 0], depth):
-            for index in range(len(runs)):
-                dz, dy, run = runs[index, 0], runs[index, 1], (runs[index, 2], runs[index, 3])
-                forward, backward = z >= 0, 0 <= z + dz < depth
-                if not (forward or backward):
-                    continue
-                tops = (0 if forward else -dy), (-dy if backward else 0)
-                bottom = max(tops) + height
-                for y in range(min(tops), bottom, STRIP):
-                    here = corner + z * z_step + y * pitch
-                    ends = here, here + dz * z_step + dy * pitch
-                    weigh(planes, ends, min(bottom - y, STRIP), width, run, numbers, tables, slots)
-                    at = z * totals_z_step + (_SPARE_ROWS + y) * pitch
-                    # Backward first: within a plane it comes from above, as earlier strips do.
-                    if backward:
-                        rows, far = _inside(y + dy, height), at + dz * totals_z_step + dy * pitch
-                        add_backward(planes, ends, rows, width, run, slots, totals, far)
-                    if forward:
-                        add_forward(planes, ends, _inside(y, height), width, run, slots, totals, at)
-        divide(totals, core, centre, change, steps)
+    def stack(job: _Job, z: Index, y: Index) -> Stack:
+        halo = job.blocks.halo
+        layers = ((z + halo[0] + n) % job.layers for n in range(-reach, reach + 1))
+        return Stack(tuple(job.loaded + frame.step(n, y + halo[1], halo[2]) for n in layers))
 
-    return search
+    def totals_row(job: _Job, z: Index, y: Index) -> Memory:
+        depth, height, _ = job.blocks.shape
+        inside, outside = z % job.open_layers * height + y, job.open_layers * height
+        return (
+            job.totals + choose(z.within(depth) & y.within(height), inside, outside) * totals_pitch
+        )
+
+    def search_strip(job: _Job, z: Index, top: Index, rows: Index, run: Sequence[Index]) -> None:
+        dz, dy, first_dx, count = run
+        ends = stack(job, z, top), stack(job, z + dz, top + dy)
+        strip = Pairs(*ends, job.blocks.shape[2], first_dx, count, job.slots)
+        if passes.patch.compact:
+            passes.sum_columns(strip, job.unknown)
+        else:
+            for slot in loop(0, count):
+                one = passes.only(strip, slot)
+                passes.sum_columns(one, job.unknown)
+                for y in loop(0, rows):
+                    passes.weigh(one.moved(y * frame.pitch), job.numbers, job.table)
+        for y in loop(0, rows):
+            row = strip.moved(y * frame.pitch)
+            if passes.patch.compact:
+                passes.weigh(row, job.numbers, job.table)
+            totals = totals_row(job, z, top + y), totals_row(job, z + dz, top + y + dy)
+            for length in run_lengths:
+                with when(count.equals(length)):
+                    passes.add_up(row, length, *totals)
+
+    def search_layer(job: _Job, z: Index) -> None:
+        """Every pair that starts in this layer, and has an end in the block."""
+        depth, height, _ = job.blocks.shape
+        for index in loop(0, job.run_count):
+            dz, dy, *_ = run = [job.runs.index(4 * index + n) for n in range(4)]
+            starts_inside, ends_inside = z.within(depth), (z + dz).within(depth)
+            tops = choose(starts_inside, 0, 0 - dy), choose(ends_inside, 0 - dy, 0)
+            bottom = tops[0].at_least(tops[1]) + height
+            with when(starts_inside | ends_inside):
+                for top in loop(tops[0].at_most(tops[1]), bottom, STRIP):
+                    search_strip(job, z, top, (bottom - top).at_most(STRIP), run)
+
+    def close_layer(job: _Job, group: Index, z: Index) -> None:
+        totals = totals_row(job, z, Index.of(0))
+
+        def changes(y: Index, x: Index) -> list[Vector]:
+            return sums.changes(sums.read(totals + y * totals_pitch, x), job.centre)
+
+        store(job.change, job.blocks, group, z, changes)
+        for at in loop(0, job.blocks.shape[1] * totals_pitch, LANES):
+            totals[at] = 0.0
+
+    @traced
+    def search(job: _Job) -> None:
+        depth, margin = job.blocks.shape[0], 2 * job.blocks.halo[0]
+        for group in loop(0, job.blocks.groups):
+            for newest in loop(0, depth + margin):
+                layer = job.loaded + newest % job.layers * frame.z_step
+                frame.load(job.planes, job.blocks, group, newest, layer)
+                z = newest - margin
+                search_layer(job, z)
+                with when(z.within(depth)):
+                    close_layer(job, group, z)
+
+    return lambda job: search(job)

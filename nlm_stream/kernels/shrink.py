@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from nlm_stream.blocks import Floats, Triple
 from nlm_stream.kernels.compiler import Kernel, specialised
-from nlm_stream.kernels.dct import dct, filled, inverse_dct, lane_sum, scales, transposed
+from nlm_stream.kernels.dct import dct, filled, inverse_dct, scales
+from nlm_stream.kernels.lanes import lane_sum, transposed
 from nlm_stream.kernels.overlap import Starts, spread
 from nlm_stream.kernels.vectors import (
     LANES,

@@ -15,13 +15,15 @@ from numpy.typing import NDArray
 
 from nlm_stream.blocks import Floats, Triple, add, trim
 from nlm_stream.kernels.compiler import Kernel, specialised
+from nlm_stream.kernels.cutting import STRIP, Blocks, cut
 from nlm_stream.kernels.distances import Guide, Separable
-from nlm_stream.kernels.frames import STRIP, Frame, load_blocks
+from nlm_stream.kernels.frames import Frame, Plane, Stack, as_inputs, as_outputs, band, store
 from nlm_stream.kernels.sorting import sort_lanes, sorting_plan
 from nlm_stream.kernels.sums import Sums
 from nlm_stream.kernels.vectors import (
     LANES,
     Index,
+    Integer,
     Mask,
     Memory,
     Register,
@@ -32,20 +34,20 @@ from nlm_stream.kernels.vectors import (
     fma,
     loop,
     maximum,
-    minimum,
     traced,
     where,
 )
-from nlm_stream.kernels.weights import LEAST_CENTRE_WEIGHT, decay, power_of_two
+from nlm_stream.kernels.weights import LEAST_CENTRE_WEIGHT, decay, decay_rate
 
-_BLOCK_2D, _BLOCK_3D = (1, 1024, 32), (16, 64, 32)
-_ROWS = Separable.band
-_COLUMN = _ROWS * LANES
+_BLOCK_2D, _BLOCK_3D = (1, 128, 64), (16, 32, 32)
+# The pixels along x whose distances are stored at once, and those that are sorted together.
+_STORED, _SORTED = 8, 2
+_COLUMN = _SORTED * LANES
 
 
 def set_sizes(guide: Floats, patch: Triple, search: Triple, full: bool, invalid: bool) -> Floats:
     """How many pixels are similar to each: by the box kernel, and if `full`, by the uniform too."""
-    return _run(guide, None, patch, search, full, invalid, (0.0,) * 4)
+    return _run(guide, None, patch, search, full, invalid, (0.0,) * 3)
 
 
 def adaptive_change(
@@ -61,7 +63,7 @@ def adaptive_change(
 
     A pixel whose `set_sizes` all exceed `smooth_above` is weighted by the uniform kernel.
     """
-    numbers = (*decay(strength, 1.0), float(smooth_above[0]), float(smooth_above[-1]))
+    numbers = (decay_rate(strength, 1.0), float(smooth_above[0]), float(smooth_above[-1]))
     return _run(guide, values, patch, search, len(smooth_above) == 2, has_invalid, numbers)
 
 
@@ -83,32 +85,31 @@ def _run(
     if not any(search):
         return result
     largest = _BLOCK_3D if halo[0] else _BLOCK_2D
-    frame = Frame.around(len(planes), *largest[1:], halo)
+    frame = Frame.around(len(planes), largest, halo)
     box = Separable.named("box", patch)
-    run = _similar_sets(frame, largest, Guide(len(guide), has_invalid), box, sums, full)
+    run = _similar_sets(frame, Guide(len(guide), has_invalid), box, sums, full)
 
     offsets = _offsets(search, frame)
     # Mirrored edges give equal distances. A nudge by a few roundings lets a set end between them.
     nudges = (1 + np.arange(len(offsets)) % 31 * 2.0**-23).astype(np.float32)
     tables = offsets, nudges, np.full(len(guide), 2**0.5, "f4")
     plan = sorting_plan(len(offsets), _COLUMN)
+    blocks = cut(result.shape[1:], largest, halo, (0, 0, 0), _STORED)
     scratch = (
+        frame.allocate(blocks.shape[0] + 2 * halo[0], blocks),
         aligned_zeros(box.sum_rows, frame.pitch),
-        aligned_empty(STRIP * largest[2], 2, len(offsets)),
+        aligned_empty(STRIP * _STORED, 2, len(offsets), LANES),
         aligned_empty(len(plan[-1]), _COLUMN),
-        aligned_empty(len(result), *largest),
+        aligned_empty(len(result), frame.rows, frame.pitch),
     )
-    for block in load_blocks(planes, frame, largest, patch, search):
-        depth, height, width = block.core
-        run(block.scratch, block.corner, block.core, len(offsets), plan, tables, scratch, numbers)
-        result[:, *block.place] = scratch[-1][:, :depth, :height, :width]
+    run(as_inputs(planes), blocks, len(offsets), plan, tables, scratch, numbers, as_outputs(result))
     return result
 
 
 @functools.lru_cache(8)
 def _offsets(search: Triple, frame: Frame) -> NDArray[np.int64]:
     window = product(*(range(-r, r + 1) for r in search))
-    return np.array([z * frame.z_step + y * frame.pitch + x for z, y, x in window if z or y or x])
+    return np.array([frame.step(z, y, x) for z, y, x in window if z or y or x])
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,7 @@ class _Distances:
     """The variance that noise alone gives them."""
 
     def __getitem__(self, offset: Index) -> Vector:
-        return Rows(self.stored, LANES, _ROWS)[offset * _COLUMN]
+        return band(self.stored, _SORTED)[offset * _COLUMN]
 
     def all_similar(self) -> tuple[Mask, Vector]:
         """Where the whole window passes the variance test, and how many pixels that is."""
@@ -132,8 +133,8 @@ class _Distances:
 
     def similar_set(self, ordered: Memory, plan: Sequence[Any]) -> tuple[Vector, Vector]:
         """The size of the similar set, and the largest distance in it."""
-        column = Rows(ordered, LANES, _ROWS)
-        sort_lanes(Rows(self.stored, LANES, _ROWS), column, self.count, _COLUMN, plan)
+        column = band(ordered, _SORTED)
+        sort_lanes(band(self.stored, _SORTED), column, self.count, _COLUMN, plan)
 
         spread = _Spread(column[0], self.bound)
         size, farthest, growing = (Register(start, _COLUMN) for start in (0.0, 0.0, 1.0))
@@ -170,40 +171,37 @@ class _Spread:
 
 @specialised
 def _similar_sets(
-    frame: Frame, block: Triple, guide: Guide, box: Separable, sums: Sums | None, full: bool
+    frame: Frame, guide: Guide, box: Separable, sums: Sums | None, full: bool
 ) -> Kernel:
     # The box kernel's last term is the uniform kernel, so one set of column sums serves both.
     patches = box, Separable(box.terms[-1:])
     first_rows = 0, (box.sum_rows - STRIP) * frame.pitch
     bounds = [8 * float((p.weights() ** 2).sum()) / p.total**2 / guide.planes for p in patches]
-    depth_step, result_step = block[1] * block[2], int(np.prod(block))
+    outputs = sums.samples if sums else 1 + full
 
-    def columns_at(stored: Memory, row: Index, x: Index, count: Index) -> list[Memory]:
-        first = (row * block[2] + x * _ROWS) * 2 * count
+    def columns_at(stored: Memory, row: Index, x: Integer, count: Index) -> list[Memory]:
+        first = (row * _STORED + x) * 2 * LANES * count
         return [stored + first, stored + first + count * _COLUMN]
 
     def store_distances(
-        strip: Memory,
-        width: Index,
-        count: Index,
-        tables: Sequence[Memory],
-        scratch: Sequence[Memory],
+        strip: Memory, count: Index, tables: Sequence[Memory], columns: Memory, stored: Memory
     ) -> None:
-        (offsets, nudges, unknown), (columns, stored, _, _) = tables, scratch
+        offsets, nudges, unknown = tables
+        layers = range(-box.radius[0], box.radius[0] + 1)
+        mine = Stack(tuple(strip + z * frame.z_step for z in layers))
         for offset in loop(0, count):
-            for x in loop(0, width + 2 * box.radius[2], LANES):
-                theirs = strip + offsets.index(offset) + x
-                guide.sum_columns(box, frame, strip + x, theirs, unknown, columns + x)
+            for x in loop(0, (_STORED + 2 * box.radius[2]) * LANES, LANES):
+                theirs = mine + offsets.index(offset) + x
+                guide.sum_columns(box, frame, mine + x, theirs, unknown, columns + x)
             scales = [nudges.broadcast(offset) * (1 / (p.total * guide.planes)) for p in patches]
-            for row in loop(0, STRIP, _ROWS):
-                for x in loop(0, width, LANES):
-                    band = columns + row * frame.pitch + x
-                    targets = columns_at(stored, row, x, count)
-                    for patch, first, scale, target in zip(
-                        patches, first_rows, scales, targets, strict=True
-                    ):
-                        distance = patch.finish(band + first, frame.pitch, offsets) * scale
-                        Rows(target, LANES, _ROWS)[offset * _COLUMN] = distance
+            for row in loop(0, STRIP):
+                for left, kernel in product(range(0, _STORED, box.band), range(len(patches))):
+                    start = columns + first_rows[kernel] + frame.step(0, row, left)
+                    found = patches[kernel].finish(start, frame.pitch, offsets)
+                    for pixel, distance in enumerate(found, left):
+                        place = pixel % _SORTED
+                        target = columns_at(stored, row, pixel - place, count)[kernel]
+                        target[offset * _COLUMN + place * LANES] = distance * scales[kernel]
 
     def decide(
         pixels: Rows,
@@ -213,7 +211,7 @@ def _similar_sets(
         offsets: Memory,
         numbers: Sequence[Vector],
     ) -> Sequence[Vector]:
-        scale, farthest, box_limit, uniform_limit = numbers
+        rate, box_limit, uniform_limit = numbers
         size, reach = by_box.similar_set(*sorter)
         if full:
             uniform_size, uniform_reach = by_uniform.similar_set(*sorter)
@@ -227,48 +225,58 @@ def _similar_sets(
         if sums is None:
             return sizes
 
-        def neighbour(offset: Index) -> tuple[Vector, Rows]:
+        own = sums.values(frame, pixels)
+        totals = [Register(0.0, _COLUMN) for _ in range(sums.count)]
+        for offset in loop(0, by_box.count):
             distance = where(smooth, by_uniform[offset], by_box[offset])
             similar = (distance if full else by_box[offset]) <= reach
-            weight = power_of_two(minimum(distance, farthest), scale)
-            return where(similar, weight, 0.0), pixels + offsets.index(offset)
-
-        start = [Vector.of(0.0, _COLUMN)] * sums.count
-        gathered = sums.gather(frame, start, pixels, by_box.count, neighbour)
-        return sums.changes(gathered, LEAST_CENTRE_WEIGHT)
+            theirs = sums.values(frame, pixels + offsets.index(offset))
+            gaps, (weight,) = sums.compare(
+                own, theirs, [where(similar, decay(distance, rate), 0.0)]
+            )
+            added = sums.add([total.get() for total in totals], gaps, weight)
+            for total, each in zip(totals, added, strict=True):
+                total.set(each)
+        return sums.changes([total.get() for total in totals], LEAST_CENTRE_WEIGHT)
 
     @traced
     def search(
-        planes: Memory,
-        corner: Index,
-        core: Sequence[Index],
+        planes: Sequence[Plane],
+        blocks: Blocks,
         count: Index,
         plan: Sequence[Any],
         tables: Sequence[Memory],
         scratch: Sequence[Memory],
         numbers: Sequence[Vector],
+        result: Sequence[Plane],
     ) -> None:
-        depth, height, width = core
-        _, stored, ordered, result = scratch
-        sorter = ordered, plan
-        for z in loop(0, depth):
-            for y in loop(0, height, STRIP):
-                strip = planes + corner + z * frame.z_step + y * frame.pitch
-                store_distances(strip, width, count, tables, scratch)
-                for row in loop(0, (height - y).at_most(STRIP), _ROWS):
-                    for x in loop(0, width, LANES):
-                        pixels = Rows(strip + row * frame.pitch + x, frame.pitch, _ROWS)
-                        at_box, at_uniform = columns_at(stored, row, x, count)
-                        both = (
-                            _Distances(at_box, count, bounds[0]),
-                            _Distances(at_uniform, count, bounds[1]),
-                        )
-                        out = Rows(
-                            result + z * depth_step + (y + row) * block[2] + x, block[2], _ROWS
-                        )
-                        for plane, found in enumerate(
-                            decide(pixels, *both, sorter, tables[0], numbers)
-                        ):
-                            out[plane * result_step] = found
+        (depth, height, width), (loaded, columns, stored, ordered, found) = blocks.shape, scratch
+
+        def places(y: Index, x: Index) -> list[Memory]:
+            return [found + n * frame.plane_step + frame.step(0, y, x) for n in range(outputs)]
+
+        def strip(corner: Memory, z: Index, top: Index, left: Index) -> None:
+            store_distances(corner + frame.step(z, top, left), count, tables, columns, stored)
+            for y in loop(0, (height - top).at_most(STRIP)):
+                for x in loop(0, (width - left).at_most(_STORED), _SORTED):
+                    pixels = band(corner + frame.step(z, top + y, left + x), _SORTED)
+                    by_box, by_uniform = (
+                        _Distances(at, count, bound)
+                        for at, bound in zip(columns_at(stored, y, x, count), bounds, strict=True)
+                    )
+                    decided = decide(
+                        pixels, by_box, by_uniform, (ordered, plan), tables[0], numbers
+                    )
+                    for place, each in zip(places(top + y, left + x), decided, strict=True):
+                        band(place, _SORTED)[0] = each
+
+        for group in loop(0, blocks.groups):
+            for z in loop(0, depth + 2 * blocks.halo[0]):
+                frame.load(planes, blocks, group, z, loaded + z * frame.z_step)
+            for z in loop(0, depth):
+                for top in loop(0, height, STRIP):
+                    for left in loop(0, width, _STORED):
+                        strip(loaded + frame.step(*blocks.halo), z, top, left)
+                store(result, blocks, group, z, lambda y, x: [place[0] for place in places(y, x)])
 
     return lambda *arguments: search(*arguments)

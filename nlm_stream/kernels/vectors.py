@@ -95,6 +95,7 @@ class Index(_Traced):
     __add__ = __radd__ = _operator("add")
     __mul__ = __rmul__ = _operator("mul")
     __sub__, __rsub__ = _operator("sub"), _operator("sub", swapped=True)
+    __mod__ = _operator("urem")  # only for numbers from 0 up
 
     def at_least(self, other: Integer) -> Index:
         builder, pair = _builder.get(), Index.operands(self, other)
@@ -104,9 +105,16 @@ class Index(_Traced):
         builder, pair = _builder.get(), Index.operands(self, other)
         return Index(builder.select(builder.icmp_signed("<", *pair), *pair))
 
+    def equals(self, other: Integer) -> Mask:
+        return Mask(_builder.get().icmp_signed("==", *Index.operands(self, other)))
+
+    def within(self, length: Integer) -> Mask:
+        """Whether it is from 0 up to, but not including, `length`."""
+        return Mask(_builder.get().icmp_unsigned("<", *Index.operands(self, length)))
+
 
 class Mask(_Traced):
-    """One truth value a lane."""
+    """One truth value a lane, or a single one about an `Index`."""
 
     __and__, __or__ = _operator("and_"), _operator("or_")
 
@@ -150,6 +158,12 @@ class Vector(_Traced):
 
     def __abs__(self) -> Vector:
         return _call("fabs", self)
+
+    def scatter(self, places: Sequence[Memory]) -> None:
+        """Write each lane to a place of its own."""
+        builder = _builder.get()
+        for lane, place in enumerate(places):
+            builder.store(builder.extract_element(self.value, _INT32(lane)), place.value)
 
 
 Number: TypeAlias = Vector | float
@@ -220,9 +234,25 @@ class Register:
 
 def loop(start: Integer, stop: Integer, step: Integer = 1) -> Iterator[Index]:
     """A rising loop at run time. Its body is traced once, and cannot `break`."""
-    bounds = (Index.of(bound).value for bound in (start, stop, step))
-    with cgutils.for_range_slice(_builder.get(), *bounds) as (index, _):
+    builder, bounds = _builder.get(), (Index.of(bound).value for bound in (start, stop, step))
+    with cgutils.for_range_slice(builder, *bounds) as (index, _):
         yield Index(index)
+        last_block = builder.block
+    # A body is already as wide as the registers allow. If LLVM unrolled it, it would spill.
+    module = builder.module
+    option = module.add_metadata(["llvm.loop.unroll.runtime.disable"])
+    options = ir.MDValue(module, [], name=str(len(module.metadata)))
+    options.operands = options, option  # the list must begin with itself
+    last_block.terminator.set_metadata("llvm.loop", options)
+
+
+def when(condition: Mask) -> AbstractContextManager[Any]:
+    """A block that runs only if a condition on indices holds."""
+    return _builder.get().if_then(condition.value)
+
+
+def choose(condition: Mask, a: Integer, b: Integer) -> Index:
+    return Index(_builder.get().select(condition.value, *Index.operands(a, b)))
 
 
 def if_any(mask: Mask) -> AbstractContextManager[Any]:
@@ -283,12 +313,28 @@ def join(parts: Sequence[Vector]) -> Vector:
     return parts[0]
 
 
-def add_to_exponent(a: Vector, low_bits: Vector) -> Vector:
-    """`a` times two to the power of the integer in the last mantissa bits of `low_bits`."""
-    builder, integers = _builder.get(), ir.VectorType(_INT32, a.lanes)
-    power = builder.shl(builder.bitcast(low_bits.value, integers), integers([_INT32(23)] * a.lanes))
-    bits = builder.add(builder.bitcast(a.value, integers), power)
-    return Vector(builder.bitcast(bits, a.value.type))
+class Bits(_Traced):
+    """The lanes of a `Vector`, as 32-bit integers."""
+
+    @staticmethod
+    def of(vector: Vector) -> Bits:
+        return Bits(_builder.get().bitcast(vector.value, ir.VectorType(_INT32, vector.lanes)))
+
+    @staticmethod
+    def operands(bits: Bits, other: Bits | int) -> list[Any]:  # type: ignore[override]
+        kind = bits.value.type
+        return [bits.value, other.value if isinstance(other, Bits) else kind([other] * kind.count)]
+
+    __add__, __sub__, __lshift__ = _operator("add"), _operator("sub"), _operator("shl")
+    __and__, __or__ = _operator("and_"), _operator("or_")
+
+    def at_least(self, other: Bits) -> Bits:
+        builder, pair = _builder.get(), (self.value, other.value)
+        return Bits(builder.select(builder.icmp_signed(">", *pair), *pair))
+
+    def as_floats(self) -> Vector:
+        kind = ir.VectorType(_FLOAT, self.value.type.count)
+        return Vector(_builder.get().bitcast(self.value, kind))
 
 
 def _broadcast(scalar: Any) -> Vector:
@@ -300,8 +346,10 @@ def _wrap(context: Any, kind: Any, value: Any) -> Any:
     builder = _builder.get()
     if isinstance(kind, types.BaseTuple):
         members: Any = kind
-        items = cgutils.unpack_tuple(builder, value)
-        return tuple(_wrap(context, k, item) for k, item in zip(members, items, strict=True))
+        items = zip(members, cgutils.unpack_tuple(builder, value), strict=True)
+        wrapped = tuple(_wrap(context, *each) for each in items)
+        named = isinstance(kind, types.BaseNamedTuple)
+        return members.instance_class(*wrapped) if named else wrapped
     if isinstance(kind, types.Array):
         return Memory(context.make_array(kind)(context, builder, value).data)
     if isinstance(kind, types.Float):

@@ -9,13 +9,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Protocol, TypeAlias
 
-import numpy as np
-
 from nlm_stream.kernels.vectors import (
+    Bits,
     Number,
     Register,
     Vector,
-    add_to_exponent,
     fma,
     if_any,
     maximum,
@@ -27,12 +25,14 @@ from nlm_stream.kernels.vectors import (
 LEAST_CENTRE_WEIGHT = math.exp(-30)
 """Keeps a unique feature from being averaged with a stranger."""
 
-# 2**x from -0.5 to 0.5, within a relative 7.5e-5.
-_POWER_OF_TWO = (0.99992807, 0.69326099, 0.24261112, 0.05517167)
-# Adding this rounds a float32 to an integer, which lands in the last bits of the mantissa.
-_ROUNDER = 1.5 * 2**23
+# From 1 to 2, `m³ + 6.104 m + 6.004` is `2 ** (m - 1 + 3.712)`, within a relative 1e-4.
+_LINEAR, _CONSTANT, _EXCESS = 6.1039589, 6.0037534, 3.7122748
+# A float32 from 512 to 1024, shifted left by 8 bits, is a float32 with half of it less 256 as its
+# biased exponent. So this stands for a weight of 1, and every 2 less for half as much.
+_ONE = 2 * (256 + 127 - _EXCESS)
 # Far below the least centre weight, and far above denormal numbers, which are slow.
-_LEAST_POWER = -80
+_LEAST = _ONE - 2 * 80
+_BITS_OF_ONE = 0x3F800000
 
 Features: TypeAlias = Callable[[int], Vector]
 """From the number of a feature plane to its value at one end of the offset."""
@@ -59,20 +59,24 @@ class Weights:
     """The pixel's own weight. None takes the largest of the others."""
 
 
-def power_of_two(x: Vector, scale: Number, rounder: Number = _ROUNDER) -> Vector:
-    """`2 ** (x * scale)`, times 2 for each 1 that was added to `rounder`."""
-    whole = fma(x, scale, rounder)
-    fraction = fma(x, scale, rounder - whole)
-    power = Vector.of(_POWER_OF_TWO[-1])
-    for coefficient in _POWER_OF_TWO[-2::-1]:
-        power = fma(power, fraction, coefficient)
-    return add_to_exponent(power, whole)
+def decay(distance: Vector, rate: Number, start: Number | None = None) -> Vector:
+    """`exp(-distance / strength²)`, given `decay_rate`. With `start`, it is 1 up to an offset."""
+    if start is None:
+        return _power(fma(distance, rate, _ONE))
+    return _power(minimum(fma(distance, rate, start), _ONE))
 
 
-def decay(strength: float, total: float) -> tuple[float, float]:
-    """The scale that makes `power_of_two` give `exp(-d / strength²)`, and the largest distance."""
-    scale = float(np.float32(-math.log2(math.e) / (strength**2 * total)))
-    return scale, _LEAST_POWER / scale
+def _power(code: Vector) -> Vector:
+    """The shift gives a whole power of two times `m`, from 1 to 2, and a cubic bends that line."""
+    bits = Bits.of(maximum(code, _LEAST)) << 8
+    mantissa = bits | _BITS_OF_ONE
+    m = mantissa.as_floats()
+    return (Bits.of(fma(fma(m, m, _LINEAR), m, _CONSTANT)) + (bits - mantissa)).as_floats()
+
+
+def decay_rate(strength: float, total: float) -> float:
+    """For distances that are sums of `total` squares."""
+    return -2 * math.log2(math.e) / (strength**2 * total)
 
 
 @dataclass(frozen=True)
@@ -83,22 +87,14 @@ class _Exponential:
     def weigh(
         self, distance: Vector, mine: Features, theirs: Features, numbers: Sequence[Vector]
     ) -> tuple[Vector, ...]:
-        scale, farthest, nearest, rounder = numbers
-        if self.offset:
-            distance = maximum(distance, nearest)
-        return (power_of_two(minimum(distance, farthest), scale, rounder),)
+        rate, start = numbers
+        return (decay(distance, rate, start if self.offset else None),)
 
 
 def exponential(strength: float, total: float, offset: bool, centre: float | None) -> Weights:
     """`exp(-d / strength²)`, or with `offset`, `exp(-max(d - 2, 0) / strength²)`."""
-    scale, span = decay(strength, total)
-    nearest = float(np.float32(2 * total * offset))
-    # Subtracting 2 would cost an operation. The whole part of its effect goes into the exponent
-    # for nothing, and the rest scales all weights alike, so the centre's is scaled to match.
-    shift = round(-nearest * scale)
-    if centre is not None:
-        centre *= 2 ** (nearest * scale + shift)
-    return Weights(_Exponential(offset), (scale, nearest + span, nearest, _ROUNDER + shift), centre)
+    rate = decay_rate(strength, total)
+    return Weights(_Exponential(offset), (rate, _ONE - 2 * total * rate), centre)
 
 
 @dataclass(frozen=True)
@@ -109,26 +105,26 @@ class _EdgeAware:
     def weigh(
         self, distance: Vector, mine: Features, theirs: Features, numbers: Sequence[Vector]
     ) -> tuple[Vector, ...]:
-        scale, farthest, per_position = numbers
         bends = Register(0.0, distance.lanes)
         # Few pixels lie on an edge, and reading every direction would be most of the work.
-        with if_any((mine(1) > 0.0) | (theirs(1) > 0.0)):
+        with if_any((mine(1) < 0.0) | (theirs(1) < 0.0)):
             squares = Vector.of(0.0)
             for direction in range(2, 2 + self.directions):
                 gap = mine(direction) - theirs(direction)
                 squares = fma(gap, gap, squares)
             bends.set(sqrt(squares))
-        distance = distance * per_position
-        blended = (fma(end(0), distance, end(1) * bends.get()) for end in (mine, theirs))
-        return tuple(power_of_two(minimum(each, farthest), scale) for each in blended)
+        return tuple(
+            _power(fma(end(0), distance, fma(end(1), bends.get(), _ONE))) for end in (mine, theirs)
+        )
 
 
-def edge_aware(strength: float, total: float, directions: int) -> Weights:
+def edge_aware(directions: int) -> Weights:
     """`exp(-(a d + b g) / strength²)`.
 
-    The features are `a`, `b`, and one plane a direction, between which `g` is the distance.
+    The features are `a` and `b`, each times its `decay_rate`, and one plane a direction, between
+    which `g` is the distance.
     """
-    return Weights(_EdgeAware(directions), (*decay(strength, 1.0), 1 / total), None)
+    return Weights(_EdgeAware(directions), (), None)
 
 
 @dataclass(frozen=True)

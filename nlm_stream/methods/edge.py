@@ -81,15 +81,16 @@ class EdgeFilter(Filter):
         edges, grey, inner = kernels.edges, tile.grey, super().halo
         canny = edges.canny(grey, self.axes, _CANNY_BLUR_RADIUS, _CANNY_STEPS, tile.has_invalid)
         cv = edges.variation(grey, self.patch)
-        features = edges.features(grey, cv, canny, self.axes, self.cv_gain, self.edge_weight)
         patch = kernels.distances.Separable.named("uniform", self.patch)
-        samples = len(tile.guide)
+        samples, rate = len(tile.guide), partial(kernels.weights.decay_rate, self.strength)
+        gains = self.cv_gain * rate(patch.total * samples), self.edge_weight * rate(1)
+        features = edges.features(grey, cv, canny, self.axes, *gains)
         return kernels.search.weighted_change(
             tile.within(tile.guide, inner),
             tile.within(tile.values, inner),
             patch,
             self.search,
-            kernels.weights.edge_aware(self.strength, patch.total * samples, len(features) - 2),
+            kernels.weights.edge_aware(len(features) - 2),
             [2.0] * samples if tile.has_invalid else None,
             tile.within(features, inner),
         )
