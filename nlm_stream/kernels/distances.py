@@ -25,6 +25,7 @@ from nlm_stream.kernels.vectors import (
     fma,
     is_nan,
     loop,
+    when,
     where,
 )
 
@@ -176,16 +177,20 @@ class Scattered:
 
     def finish(self, sums: Memory, pitch: int, table: Memory) -> list[Vector]:
         # Runs along x that are equally long are added up first, so a band reads each pixel once.
-        parts = []
+        distances = [Register(0.0) for _ in range(self.band)]
         for kind, length in enumerate(self._lengths):
-            totals = [Register(0.0) for _ in range(self.band + length - 1)]
-            for run in loop(table.index(kind), table.index(kind + 1)):
-                start = sums + table.index(run)
-                for x, total in enumerate(totals):
-                    total.set(total.get() + start[x * LANES])
-            window = _window_sums((1.0,) * length, [total.get() for total in totals].__getitem__)
-            parts.append([window(x) for x in range(self.band)])
-        return [_tree_sum(each) for each in zip(*parts, strict=True)]
+            first, stop = table.index(kind), table.index(kind + 1)
+            with when(~first.equals(stop)):
+                start = sums + table.index(first)
+                totals = [Register(start[x * LANES]) for x in range(self.band + length - 1)]
+                for run in loop(first + 1, stop):
+                    start = sums + table.index(run)
+                    for x, total in enumerate(totals):
+                        total.set(total.get() + start[x * LANES])
+                window = _window_sums((1.0,) * length, [each.get() for each in totals].__getitem__)
+                for x, distance in enumerate(distances):
+                    distance.set(distance.get() + window(x))
+        return [distance.get() for distance in distances]
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,6 @@ from nlm_stream.kernels.sums import Sums
 from nlm_stream.kernels.vectors import LANES, Index, Memory, Vector, join, loop
 from nlm_stream.kernels.weights import Features, Rule
 
-# The pixels whose sums stay in registers. More would spill.
-_GATHERING = 2
-
 
 @dataclass(frozen=True)
 class Pairs:
@@ -112,15 +109,16 @@ class Passes:
         row is cut, a pixel meets its neighbours from left to right.
         """
         frame, sums, (left, right) = self.frame, self.sums, pairs.overhang
-        for x in loop(0 - left, pairs.width + right, _GATHERING):
+        pixels = 3 if sums.count == 2 else 2  # more would not fit the registers
+        for x in loop(0 - left, pairs.width + right, pixels):
             at = pairs.moved(x * LANES)
-            own = [sums.values(frame, at.here.centre + n * LANES) for n in range(_GATHERING)]
+            own = [sums.values(frame, at.here.centre + n * LANES) for n in range(pixels)]
             gathered: dict[int, list[Vector]] = {}
-            for step in range(count + _GATHERING - 1):
+            for step in range(count + pixels - 1):
                 dx = pairs.first_dx + step
                 values = sums.values(frame, at.there.centre + dx * LANES)
                 total = sums.read(theirs, x + dx)
-                for n in range(max(step - count + 1, 0), min(step + 1, _GATHERING)):
+                for n in range(max(step - count + 1, 0), min(step + 1, pixels)):
                     slot = at.slots + (step - n) * self._slot_step + n * LANES
                     weights = [slot[place] for place in self._weight_places]
                     gaps, weights = sums.compare(own[n], values, weights)

@@ -33,7 +33,7 @@ from nlm_stream.kernels.vectors import (
 from nlm_stream.kernels.weights import LEAST_CENTRE_WEIGHT, Weights, exponential
 
 # A block of any depth passes through a ring of the few layers that a window spans.
-_BLOCK_2D, _BLOCK_3D = (1, 192, 64), (1024, 64, 64)
+_BLOCK_2D, _BLOCK_3D = (1, 256, 128), (1024, 64, 64)
 # Narrower, so that the layers and planes of a strip stay in the second-level cache.
 _BLOCK_3D_OF_MANY_PLANES = (1024, 64, 32)
 _LONGEST_RUN = 11

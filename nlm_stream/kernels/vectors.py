@@ -357,6 +357,14 @@ def _wrap(context: Any, kind: Any, value: Any) -> Any:
     return Index(context.cast(builder, value, kind, types.int64))
 
 
+def _align_stack(builder: Any) -> None:
+    """Otherwise spilled vectors straddle cache lines in some runs, which then take far longer."""
+    anchor = cgutils.alloca_once(builder, _INT32)
+    anchor.align = 64
+    use = ir.FunctionType(ir.VoidType(), [anchor.type])
+    builder.asm(use, "", "r", [anchor], side_effect=True)  # no instruction, but it keeps the anchor
+
+
 def traced(function: Callable[..., None]) -> Callable[..., None]:
     """Make `function` callable from a kernel, into which it is inlined.
 
@@ -364,6 +372,7 @@ def traced(function: Callable[..., None]) -> Callable[..., None]:
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        _align_stack(builder)
         token = _builder.set(builder)
         try:
             function(*_wrap(context, signature.args[0], values[0]))
