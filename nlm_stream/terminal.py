@@ -20,6 +20,14 @@ def format_shape(shape: Iterable[int]) -> str:
     return " x ".join(map(str, shape))
 
 
+def format_bytes(size: float) -> str:
+    """In the decimal units that `memory` takes."""
+    for unit, factor in ("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3):
+        if size >= 0.9995 * factor:
+            return f"{size / factor:.3g} {unit}" if size < 1e15 else f"{size / factor:,.0f} {unit}"
+    return f"{size:.0f} bytes"
+
+
 def duration(seconds: float) -> str:
     """A time as people say it.
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nlm_stream.terminal import format_shape
+from nlm_stream.terminal import format_bytes, format_shape
 
 
 def describe_file(source: str, images: Sequence[Mapping[str, Any]]) -> str:
@@ -32,8 +32,7 @@ def _facts(image: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "axes", image["axes"] + doubt
     yield "type", image["dtype"]
     if "axes" in image:
-        size = math.prod(shape) * np.dtype(image["dtype"]).itemsize
-        yield "size", f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.3g} MB"
+        yield "size", format_bytes(math.prod(shape) * np.dtype(image["dtype"]).itemsize)
         yield "voxel size", _steps(image, "zyx") or "unknown"
         if time_step := _steps(image, "t"):
             yield "time step", time_step

@@ -25,7 +25,7 @@ _FRAGMENTATION = 1.15
 # A codec holds the encoded bytes, the decoded ones and a copy.
 _CODEC_COPIES = 3
 # The search kernel's own scratch space, by the number of spatial axes.
-_KERNEL_BYTES = {2: 2 * 10**6, 3: 25 * 10**6}
+_KERNEL_BYTES = {2: 8 * 10**6, 3: 25 * 10**6}
 _STATISTIC_BYTES = 24 * 2**20
 
 # Rough times in nanoseconds, which serve only to rank one tile against another.

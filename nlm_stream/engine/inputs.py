@@ -21,14 +21,13 @@ from nlm_stream.engine.arrays import (
 )
 from nlm_stream.engine.cache import LARGEST_BUDGET, ChunkCache, cell_of, usual_budget
 from nlm_stream.engine.scene import Scene
-from nlm_stream.engine.sizes import format_bytes
 from nlm_stream.errors import InputError
 from nlm_stream.formats.axis_names import axis_letters
 from nlm_stream.formats.locations import locate
 from nlm_stream.formats.raster import Raster, Shape
 from nlm_stream.formats.registry import open_raster, wrap_zarr
 from nlm_stream.formats.units import convert, normalise_unit
-from nlm_stream.terminal import format_shape
+from nlm_stream.terminal import format_bytes, format_shape
 
 MAX_CHUNK_BYTES = 16 * 10**9
 

@@ -17,14 +17,13 @@ from nlm_stream.engine.sizes import (
     check_memory,
     check_sides,
     check_tile,
-    format_bytes,
 )
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import Storage
 from nlm_stream.formats.output import plan_output
 from nlm_stream.formats.raster import Outline
 from nlm_stream.methods.fitted import Fitted
-from nlm_stream.terminal import format_shape
+from nlm_stream.terminal import format_bytes, format_shape
 
 log = logging.getLogger(__name__)
 

@@ -11,10 +11,9 @@ from nlm_stream.engine.cache import usual_budget
 from nlm_stream.engine.costs import PROCESS_BYTES, Plan, Work, first_pass_memory
 from nlm_stream.engine.denoiser import block_pixels
 from nlm_stream.engine.scene import Scene
-from nlm_stream.engine.sizes import format_bytes
 from nlm_stream.errors import InputError
 from nlm_stream.formats.raster import Shape
-from nlm_stream.terminal import format_shape
+from nlm_stream.terminal import format_bytes, format_shape
 
 MAX_TILES = 10**8
 _USUAL_TILE = 2**22

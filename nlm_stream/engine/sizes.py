@@ -10,6 +10,7 @@ from dask.utils import parse_bytes
 from nlm_stream.axes import Layout
 from nlm_stream.errors import InputError
 from nlm_stream.formats.raster import Shape
+from nlm_stream.terminal import format_bytes
 
 
 def check_memory(memory: Any) -> int | None:
@@ -26,14 +27,6 @@ def check_memory(memory: Any) -> int | None:
     if size < 10**6:
         raise InputError(f"memory of {memory!r} is {format_bytes(size)}. Give a unit, as in 8GB.")
     return size
-
-
-def format_bytes(size: float) -> str:
-    """In the decimal units that `memory` takes."""
-    for unit, factor in ("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3):
-        if size >= 0.9995 * factor:
-            return f"{size / factor:.3g} {unit}" if size < 1e15 else f"{size / factor:,.0f} {unit}"
-    return f"{size:.0f} bytes"
 
 
 def check_sides(name: str, sides: Any, layout: Layout) -> Shape | None:

@@ -5,8 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from nlm_stream.engine.costs import Plan
-from nlm_stream.engine.sizes import format_bytes
-from nlm_stream.terminal import format_shape
+from nlm_stream.terminal import duration, format_bytes, format_shape
 
 
 def plan_values(plan: Plan, workers: int, limit: int, seconds: float | None) -> dict[str, Any]:
@@ -41,7 +40,7 @@ def describe_plan(plan: Mapping[str, Any]) -> str:
         "reading": f"each input chunk about {plan['decodes_per_chunk']:.1f} time(s)",
         "workers": plan["workers"],
         "memory": f"about {forecast} of {limit}",
-        "time": f"about {_duration(plan['seconds_forecast'])}",
+        "time": f"about {duration(plan['seconds_forecast'])}",
     }
     return "\n".join(f"{name + ':':<9}{value}" for name, value in lines.items())
 
@@ -52,12 +51,5 @@ def describe_run(plan: Mapping[str, Any], computed: int, seconds: float) -> str:
     rate = math.prod(plan["shape"]) * computed / tiles / seconds / 1e6
     return (
         f"Wrote {plan['destination']}: {tiles:,} tile{'s' * (tiles > 1)}{earlier} in "
-        f"{_duration(seconds)}, {rate:.1f} million pixels a second"
+        f"{duration(seconds)}, {rate:.1f} million pixels a second"
     )
-
-
-def _duration(seconds: float) -> str:
-    for unit, length in ("days", 86400), ("h", 3600), ("min", 60):
-        if seconds >= 2 * length:
-            return f"{seconds / length:.1f} {unit}"
-    return f"{seconds:.1f} s"
