@@ -70,7 +70,7 @@ def best_time(function, *arguments, **options):
         function(*arguments, **options)
         return time.perf_counter() - started
 
-    return min(seconds() for _ in range(3))
+    return min(seconds() for _ in range(2))
 
 
 @contextmanager
@@ -107,13 +107,19 @@ def memory(folder):
 
 def workers(folder):
     job = make_input(folder, (256, 512, 512)), folder / "out.zarr", "classic"
-    threads = [best_time(nlm.denoise_file, *job, workers=n, overwrite=True) for n in (1, 2)]
-    processes = []
-    for count in 1, 2:
+
+    def on_threads(count):
+        return best_time(nlm.denoise_file, *job, workers=count, overwrite=True)
+
+    def on_processes(count):
         with cluster_of(count) as client:
-            processes.append(best_time(nlm.denoise_file, *job, client=client, overwrite=True))
-    times = {"threads": threads, "a cluster's processes": processes}
-    rows = [(name, one, two, one / two) for name, (one, two) in times.items()]
+            return best_time(nlm.denoise_file, *job, client=client, overwrite=True)
+
+    rows = []
+    for name, seconds in ("threads", on_threads), ("a cluster's processes", on_processes):
+        # In turns, so that a slow spell of the machine hits both.
+        one, two = np.min([(seconds(1), seconds(2)) for _ in range(3)], axis=0).tolist()
+        rows.append((name, one, two, one / two))
     print_table(("256 x 512 x 512 on", "One, seconds", "Two, seconds", "Speed-up"), rows)
 
 
