@@ -64,13 +64,13 @@ def run_job(source, destination, **options):
     return json.loads(start_job(source, destination, **options).communicate()[0].splitlines()[-1])
 
 
-def best_time(function, *arguments, **options):
-    def seconds():
+def warm_seconds(folder, shape, **options):
+    """The time of a job, after a small one has loaded the kernels."""
+    for each in (128, 256, 256), shape:
+        job = make_input(folder, each), folder / "out.zarr", "classic"
         started = time.perf_counter()
-        function(*arguments, **options)
-        return time.perf_counter() - started
-
-    return min(seconds() for _ in range(2))
+        nlm.denoise_file(*job, overwrite=True, **options)
+    return time.perf_counter() - started
 
 
 @contextmanager
@@ -106,21 +106,21 @@ def memory(folder):
 
 
 def workers(folder):
-    job = make_input(folder, (256, 512, 512)), folder / "out.zarr", "classic"
+    def on_threads(shape, count):
+        return warm_seconds(folder, shape, workers=count)
 
-    def on_threads(count):
-        return best_time(nlm.denoise_file, *job, workers=count, overwrite=True)
-
-    def on_processes(count):
+    def on_processes(shape, count):
         with cluster_of(count) as client:
-            return best_time(nlm.denoise_file, *job, client=client, overwrite=True)
+            return warm_seconds(folder, shape, client=client)
 
     rows = []
     for name, seconds in ("threads", on_threads), ("a cluster's processes", on_processes):
-        # In turns, so that a slow spell of the machine hits both.
-        one, two = np.min([(seconds(1), seconds(2)) for _ in range(3)], axis=0).tolist()
-        rows.append((name, one, two, one / two))
-    print_table(("256 x 512 x 512 on", "One, seconds", "Two, seconds", "Speed-up"), rows)
+        for shape in (256, 512, 512), (512, 512, 1024):
+            # In turns, so that a slow spell of the machine hits both.
+            rounds = [(seconds(shape, 1), seconds(shape, 2)) for _ in range(3)]
+            one, two = np.min(rounds, axis=0).tolist()
+            rows.append((name, " x ".join(map(str, shape)), one, two, one / two))
+    print_table(("Workers", "Image", "One, seconds", "Two, seconds", "Speed-up"), rows)
 
 
 def scheduler(folder):
