@@ -4,15 +4,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from nlm_stream.errors import InputError, ProcessingError
-from nlm_stream.methods.adaptive import Adaptive
-from nlm_stream.methods.auto import Auto
-from nlm_stream.methods.bayes import Bayes
-from nlm_stream.methods.classic import Classic
-from nlm_stream.methods.ct import CT
-from nlm_stream.methods.edge import Edge
-from nlm_stream.methods.model import Model
-from nlm_stream.methods.prefiltered import Prefiltered
-from nlm_stream.methods.reduced import Reduced
+from nlm_stream.methods.auto.method import Auto
+from nlm_stream.methods.bayes.method import Bayes
+from nlm_stream.methods.model.model import Model
+from nlm_stream.methods.papers.adaptive import Adaptive
+from nlm_stream.methods.papers.classic import Classic
+from nlm_stream.methods.papers.ct import CT
+from nlm_stream.methods.papers.edge import Edge
+from nlm_stream.methods.papers.prefiltered import Prefiltered
+from nlm_stream.methods.papers.reduced import Reduced
 from nlm_stream.version import VERSION as __version__  # noqa: F401
 
 if TYPE_CHECKING:

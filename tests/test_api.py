@@ -1,4 +1,3 @@
-import doctest
 import json
 import logging
 
@@ -10,17 +9,12 @@ import xarray
 import zarr
 
 import nlm_stream as nlm
-from nlm_stream import api
+from nlm_stream.engine.inspection import Preview
 from tests.engine.support import CLASSIC, noisy, read, stored
 
 
 def refuse_to_compute(*_, **__):
     raise AssertionError("something was computed")
-
-
-def test_the_examples_run():
-    failed, attempted = doctest.testmod(api)
-    assert attempted and not failed
 
 
 def test_denoise_returns_what_it_was_given():
@@ -153,7 +147,7 @@ def test_a_preview_shows_what_the_job_writes(tmp_path):
     options = {"mask": image[..., 0] > 90, "dtype": "uint8"}
     source = stored(tmp_path / "in.zarr", image, (32, 32, 3))
     report = nlm.denoise_file(source, tmp_path / "out.zarr", **options)
-    preview = api.Preview(source, **options)
+    preview = Preview(source, **options)
     model = preview.fit("auto")
     assert model == report.model
     regions = preview.candidates((30, 30), 4)

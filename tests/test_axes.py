@@ -5,7 +5,7 @@ import pytest
 import xarray
 
 import nlm_stream as nlm
-from nlm_stream.axes import complete_axes
+from nlm_stream.geometry.axes import complete_axes
 from tests.engine.support import CLASSIC, noisy
 
 

@@ -12,7 +12,9 @@ from nlm_stream.cli import flags
 from nlm_stream.cli.console import Console
 from nlm_stream.cli.method_flags import method_flags, take_method, take_methods
 from nlm_stream.cli.parsing import Group
-from nlm_stream.cli.side_files import check_destination, claim_demo_folder, replace_file
+from nlm_stream.cli.side_files import check_destination, claim_demo_folder
+from nlm_stream.files import replace_file
+from nlm_stream.options import DenoiseOptions, FitOptions, Options, declared
 
 _SOURCE = click.Argument(["source"], metavar="IN")
 _MOST_COMPARED = 8
@@ -41,14 +43,7 @@ def nlm_stream() -> None:
         _SOURCE,
         click.Argument(["destination"], metavar="OUT"),
         *method_flags(),
-        *flags.NOISE,
-        *flags.INPUT,
-        flags.OVERWRITE,
-        flags.DTYPE,
-        *flags.STORAGE,
-        flags.WORKERS,
-        *flags.PLAN,
-        flags.DRY_RUN,
+        *flags.of(*declared(Options)),
         flags.SCHEDULER,
         *flags.messages("print the report to stdout as JSON"),
     ],
@@ -108,10 +103,7 @@ def denoise(
         _SOURCE,
         click.Argument(["destination"], metavar="MODEL.json"),
         *method_flags(),
-        *flags.NOISE,
-        *flags.INPUT,
-        flags.OVERWRITE,
-        flags.WORKERS,
+        *flags.of(*declared(FitOptions), "series", "overwrite"),
         flags.SCHEDULER,
         *flags.messages("print the model to stdout as JSON"),
     ],
@@ -126,6 +118,7 @@ def fit(
     console: Console,
     source: str,
     destination: str,
+    series: str | None,
     overwrite: bool,
     scheduler: str | None,
     as_json: bool,
@@ -141,10 +134,10 @@ def fit(
     from nlm_stream import api
 
     with _cluster(scheduler) as client:
-        model = api.fit_with_progress(
-            console.progress, source, method, client=client, **flags.given(options)
+        image = api.open_image(source, series=series)
+        model = api.fit(
+            image, method, client=client, progress=console.progress, **flags.given(options)
         )
-    path.parent.mkdir(parents=True, exist_ok=True)
     model.save(path)
     console.result(path.read_text(encoding="utf-8").strip() if as_json else str(model))
     console.say(f"Saved {destination}. Use it with: nlm-stream denoise IN OUT --model {path}")
@@ -156,12 +149,7 @@ def fit(
         click.Argument(["destination"], metavar="OUT.png"),
         *flags.PICTURE,
         *method_flags(compare=True),
-        *flags.NOISE,
-        *flags.INPUT,
-        flags.OVERWRITE,
-        flags.DTYPE,
-        flags.WORKERS,
-        *flags.PLAN,
+        *flags.of(*declared(DenoiseOptions), "series", "overwrite", "memory", "tile"),
         *flags.messages("print the region, contrast and forecasts as JSON"),
     ],
     epilog="""
@@ -197,10 +185,10 @@ def preview(
             f"A picture holds {_MOST_COMPARED} results, not {len(methods)}. Give fewer."
         )
     path = check_destination(destination, ".png", source, options, overwrite)
-    from nlm_stream import api
-    from nlm_stream.cli.preview import compare
+    from nlm_stream.cli.preview.comparison import compare
+    from nlm_stream.engine.inspection import Preview
 
-    image = api.Preview(source, progress=console.progress, **flags.given(options))
+    image = Preview(source, progress=console.progress, **flags.given(options))
     comparison = compare(image, methods, region, contrast, console.progress)
     replace_file(path, comparison.picture(source))
     console.result(json.dumps(comparison.to_dict(), indent=2) if as_json else str(comparison))
@@ -208,7 +196,11 @@ def preview(
 
 
 @nlm_stream.command(
-    params=[_SOURCE, *flags.OPENING, *flags.messages("print a list of the images as JSON")],
+    params=[
+        _SOURCE,
+        *flags.of("series", "axes"),
+        *flags.messages("print a list of the images as JSON"),
+    ],
     epilog="""
 Examples:
   nlm-stream info scan.tif
@@ -218,11 +210,11 @@ Examples:
 @click.pass_obj
 def info(console: Console, source: str, as_json: bool, **options: Any) -> None:
     """Print what is in a file: its images, axes, type and voxel size."""
-    from nlm_stream import api
     from nlm_stream.cli.info import describe_file
+    from nlm_stream.describe import describe
 
     console.quiet = True  # The result itself says where axes were guessed.
-    images = api.describe(source, **options)
+    images = describe(source, **options)
     console.result(json.dumps(images, indent=2) if as_json else describe_file(source, images))
 
 
@@ -237,12 +229,14 @@ def demo(console: Console, folder: Path) -> None:
     nlm-stream-demo.
     """
     claim_demo_folder(folder)
-    from nlm_stream.cli.demo import run_demo
+    from nlm_stream.cli.demo.command import run_demo
 
     run_demo(folder, console)
 
 
 def _cluster(scheduler: str | None) -> AbstractContextManager[Any]:
-    from nlm_stream import api
+    if scheduler is None:
+        return nullcontext()
+    from nlm_stream.engine.runners.cluster import connect
 
-    return nullcontext() if scheduler is None else api.connect(scheduler)
+    return connect(scheduler)

@@ -1,12 +1,23 @@
-"""The flags that stand for keywords of the api, each under its keyword's name."""
+"""Flags: one for each declared option, under its name, and those of the command alone."""
 
 from typing import Any
 
 import click
 
 from nlm_stream.cli.parsing import NUMBERS, WHOLE_NUMBERS, Flag, interval, number
+from nlm_stream.options import Option, declared
 
 Flags = list[Flag]
+
+_SECTIONS = "Method", "Noise", "Input", "Output", "Resources"
+_PARSERS = {
+    "N": int,
+    "2|3": int,
+    "FRACTION": float,
+    "VALUE": number,
+    "N[,N...]": WHOLE_NUMBERS,
+    "S[,S...]": NUMBERS,
+}
 
 
 def _value(name: str, metavar: str, help: str, section: str, **settings: Any) -> Flag:
@@ -26,88 +37,23 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-NOISE: Flags = [
-    _value(
-        "--sigma",
-        "S[,S...]",
-        "the noise's standard deviation in the image's own units, one or one a channel; "
-        "0 copies the image (default: measured)",
-        "Noise",
-        type=NUMBERS,
-    ),
-    _value("--noise", "KIND", "auto (the default), gaussian, poisson or rician", "Noise"),
-    _value(
-        "--sample",
-        "FRACTION",
-        "how much of the image the first pass reads; 1 is all (default: a few million pixels)",
-        "Noise",
-        type=float,
-    ),
-]
+def of(*names: str) -> Flags:
+    """The flags of these options, section by section."""
+    options = [(name, declared()[name]) for name in names]
+    return [_flag(*each) for section in _SECTIONS for each in options if each[1].section == section]
 
-OPENING: Flags = [
-    _value("--series", "INDEX|PATH", "which of a file's images, as info lists them", "Input"),
-    _value(
-        "--axes",
-        "AXES",
-        "a letter an axis, such as tzyx: z y x are space, t frames, c channels, s colour samples "
-        "(default: from the file, or guessed)",
-        "Input",
-    ),
-]
 
-INPUT: Flags = [
-    *OPENING,
-    _switch("--slicewise", "denoise each z slice by itself", "Input"),
-    _value("--mask", "PATH", "an image that is non-zero where to denoise", "Input"),
-    _value("--nodata", "VALUE", "pixels of this value stay as they are", "Input", type=number),
-    _value("--flat", "PATH", "flat fields; the result is a float32 transmission", "Input"),
-    _value("--dark", "PATH", "dark fields, to go with --flat", "Input"),
-]
+def _flag(name: str, option: Option) -> Flag:
+    sentence = option.help.partition(". ")[0].rstrip(".").replace("`", "")
+    spelled, help = "--" + name.replace("_", "-"), sentence[0].lower() + sentence[1:]
+    if not option.value:
+        return _switch(spelled, help, option.section)
+    return _value(spelled, option.value, help, option.section, type=_PARSERS.get(option.value, str))
 
-DTYPE = _value("--dtype", "TYPE", "such as float32 or uint8 (default: the input's)", "Output")
-OVERWRITE = _switch("--overwrite", "replace the output once the new one is complete", "Output")
 
-STORAGE: Flags = [
-    _value("--chunks", "N[,N...]", "a zarr output's chunks", "Output", type=WHOLE_NUMBERS),
-    _value("--shards", "N[,N...]", "its shards, in whole chunks", "Output", type=WHOLE_NUMBERS),
-    _value(
-        "--compression",
-        "CODEC",
-        "none, zstd, or another that the format has, such as blosc, gzip or lzw",
-        "Output",
-    ),
-    _value(
-        "--zarr-format",
-        "2|3",
-        "3 (the default) gives OME-Zarr 0.5, and 2 gives 0.4",
-        "Output",
-        type=int,
-    ),
-    _value("--levels", "N", "the resolutions in an OME pyramid; 1 is none", "Output", type=int),
-]
-
-WORKERS = _value("--workers", "N", "threads (default: every core allowed)", "Resources", type=int)
 SCHEDULER = _value(
     "--scheduler", "ADDRESS|FILE", "run on this dask cluster, such as tcp://host:8786", "Resources"
 )
-
-PLAN: Flags = [
-    _value(
-        "--memory",
-        "SIZE",
-        "the most to use, such as 2GB; on a cluster, for each worker",
-        "Resources",
-    ),
-    _value(
-        "--tile",
-        "N[,N...]",
-        "the pixels in one task, such as 64,256,256 for z,y,x; it never changes the result",
-        "Resources",
-        type=WHOLE_NUMBERS,
-    ),
-]
-DRY_RUN = _switch("--dry-run", "print the plan, its memory and time; write nothing", "Resources")
 
 PICTURE: Flags = [
     _value(

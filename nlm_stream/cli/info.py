@@ -10,7 +10,7 @@ from nlm_stream.terminal import format_bytes, format_shape
 
 
 def describe_file(source: str, images: Sequence[Mapping[str, Any]]) -> str:
-    """`images` is what `api.describe` found."""
+    """`images` is what `describe` found."""
     several = len(images) > 1
     lines = [_line(source)]
     for image in images:

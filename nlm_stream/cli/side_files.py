@@ -29,17 +29,6 @@ def check_destination(
     return path
 
 
-def replace_file(path: Path, content: bytes) -> None:
-    """Write a file that appears whole or not at all."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    unfinished = path.with_name(f".{os.getpid()}.partial")
-    try:
-        unfinished.write_bytes(content)
-        unfinished.replace(path)
-    finally:
-        unfinished.unlink(missing_ok=True)
-
-
 def claim_demo_folder(folder: Path) -> None:
     """The demo replaces its own files, so it takes only an empty folder or one that it made."""
     marker = folder / ".nlm-stream-demo"

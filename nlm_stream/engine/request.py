@@ -2,83 +2,75 @@
 
 import logging
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from typing import Any
 
 import dask
 import numpy as np
 
-from nlm_stream.engine.arrays import is_dask, is_instance
-from nlm_stream.engine.first_pass import FirstPass
-from nlm_stream.engine.inputs import check_count, check_flag, make_scene
-from nlm_stream.engine.machine import Limit, allowed_cores
-from nlm_stream.engine.progress import Progress, silent
-from nlm_stream.engine.runner import Runner, Threads
-from nlm_stream.engine.scene import Scene
+from nlm_stream.engine.first_pass.survey import FirstPass
+from nlm_stream.engine.progress import as_progress
+from nlm_stream.engine.runners.machine import Limit, allowed_cores
+from nlm_stream.engine.runners.runner import Runner, Threads
+from nlm_stream.engine.source.arrays import is_dask, is_instance
+from nlm_stream.engine.source.image import raster_of
+from nlm_stream.engine.source.opening import in_order_of, make_source, with_axes
 from nlm_stream.errors import InputError
-from nlm_stream.formats.raster import Raster
-from nlm_stream.methods.base import Method, check_number
-from nlm_stream.methods.fitted import Fitted, fit_method
-from nlm_stream.methods.registry import name_of
+from nlm_stream.geometry.axes import UNKNOWN
+from nlm_stream.methods.model.fitting import fit_model
+from nlm_stream.methods.model.model import (
+    Model,
+    channels_of,
+    check_suits,
+    is_slicewise,
+)
+from nlm_stream.methods.registry import as_method, name_of
+from nlm_stream.options import ImageLike, checked, held_by_a_model
 from nlm_stream.terminal import format_shape
 
 log = logging.getLogger(__name__)
 
-MAX_WORKERS = 4096
 _MOST_NOISES_LOGGED = 4
 
 
-@dataclass
 class Request:
     """What to denoise, and how. Making one checks the options, and reads no pixels."""
 
-    raster: Raster
-    extras: dict[str, Raster]
-    method: Method | Fitted
-    sigma: Any = None
-    noise: str = "auto"
-    slicewise: bool = False
-    nodata: float | None = None
-    sample: float | None = None
-    workers: int | None = None
-    scene: Scene = field(init=False)
-    warnings: list[str] = field(init=False, default_factory=list)
-    _surveys: dict[int, FirstPass] = field(init=False, default_factory=dict)
+    def __init__(self, image: ImageLike, method: object, given: Mapping[str, Any]) -> None:
+        self.options = options = checked(given)
+        self.progress = as_progress(options["progress"])
+        self.method = method if isinstance(method, Model) else as_method(method)
+        self.warnings: list[str] = []
+        self._surveys: dict[int, FirstPass] = {}
 
-    def __post_init__(self) -> None:
-        self.slicewise = check_flag("slicewise", self.slicewise)
-        if self.workers is not None:
-            self.workers = check_count("workers", self.workers, MAX_WORKERS)
-        if self.sample is not None:
-            self.sample = check_number("sample", self.sample, 0, 1)
-            if not self.sample:
-                raise InputError("sample is the fraction of the image to read, and must exceed 0.")
-        model = self.method if isinstance(self.method, Fitted) else None
-        self.scene = make_scene(
+        stored = raster_of(image, options["series"])
+        self.raster = with_axes(stored, options["axes"])
+        named = (self.raster if UNKNOWN in stored.axes else stored).axes
+        self.extras = {
+            name: in_order_of(named, raster_of(extra, role=name))
+            for name in ("mask", "flat", "dark")
+            if (extra := options.get(name)) is not None
+        }
+        model = method if isinstance(method, Model) else None
+        self.source = make_source(
             self.raster,
             self.extras,
-            slicewise=bool(self.slicewise or (model and model.slicewise)),
-            nodata=self.nodata,
+            slicewise=options["slicewise"] or bool(model and is_slicewise(model)),
+            nodata=options["nodata"],
             axes_of_model=model.axes if model else "",
         )
         if model:
-            self._refuse_what_the_model_holds()
-            model.check_suits(self.scene.geometry)
-        layout = self.scene.layout
+            for name in held_by_a_model(options):
+                raise InputError(
+                    f"{name} cannot be given beside a model, which already holds it. "
+                    f"Drop {name}, or fit a new model with it."
+                )
+            check_suits(model, self.source.geometry)
+        layout = self.source.layout
         shape = format_shape(layout.shape)
         manner = ", slice by slice" if layout.roles != layout.axes else ""
         log.info("Image: %s, %s, axes %s%s", shape, self.raster.pixels.dtype, layout.axes, manner)
-
-    def _refuse_what_the_model_holds(self) -> None:
-        noise = None if self.noise == "auto" else self.noise
-        for name, value in ("sigma", self.sigma), ("noise", noise), ("sample", self.sample):
-            if value is not None:
-                raise InputError(
-                    f"{name} cannot be given beside a model, which already holds the noise. "
-                    f"Drop {name}, or fit a new model with it."
-                )
 
     @property
     def files(self) -> list[str]:
@@ -94,62 +86,72 @@ class Request:
         return isinstance(self.raster.pixels, np.ndarray)
 
     def threads(self) -> Threads:
-        return Threads(Limit(self.workers, "as asked") if self.workers else allowed_cores())
+        workers = self.options["workers"]
+        return Threads(Limit(workers, "as asked") if workers else allowed_cores())
 
     @contextmanager
-    def runner(self, client: Any = None, ambient: bool = True) -> Iterator[Runner]:
+    def runner(self, ambient: bool = True) -> Iterator[Runner]:
         """The given cluster; else, with `ambient`, what dask is set to use; else threads."""
-        ambient = ambient and self.workers is None
+        client, workers = self.options["client"], self.options["workers"]
+        ambient = ambient and workers is None
         if client is None and ambient:
             client = _current_client()
         if client is not None:
-            from nlm_stream.engine.cluster import on_cluster
+            from nlm_stream.engine.runners.cluster import on_cluster
 
             with on_cluster(client, self.files) as cluster:
-                if self.workers:
+                if workers:
                     self.warn("workers is ignored, since the cluster sets its own threads.")
                 yield cluster
             return
         threads = self.threads()
-        lazy = any(map(is_dask, self.scene.arrays.values()))
+        lazy = any(map(is_dask, self.source.arrays.values()))
         if ambient and lazy and dask.config.get("scheduler", None):
             threads.get = dask.base.get_scheduler()
         yield threads
 
-    def survey(self, channel: int, runner: Runner, progress: Progress) -> FirstPass:
+    def survey(self, channel: int, runner: Runner) -> FirstPass:
         """One for each channel, so that a search for usable pixels is not repeated."""
         if channel not in self._surveys:
-            self._surveys[channel] = FirstPass(self.scene, runner, self.sample, channel, progress)
+            self._surveys[channel] = FirstPass(
+                self.source, runner, self.options["sample"], channel, self.progress
+            )
         return self._surveys[channel]
 
-    def fit(self, runner: Runner, progress: Progress = silent) -> Fitted:
+    def fit_alone(self) -> Model:
+        with self.runner(ambient=not self.in_memory) as runner:
+            return self.fit(runner)
+
+    def fit(self, runner: Runner) -> Model:
         """The model, after a first pass if anything is left to estimate."""
-        fitted = self.method
-        if not isinstance(fitted, Fitted):
-            fitted = fit_method(
-                fitted,
-                self.scene.geometry,
-                lambda channel: self.survey(channel, runner, progress),
-                self.sigma,
-                self.noise,
+        model = self.method
+        if not isinstance(model, Model):
+            model = fit_model(
+                model,
+                self.source.geometry,
+                lambda channel: self.survey(channel, runner),
+                self.options["sigma"],
+                self.options["noise"],
             )
-            if self.sigma is None and not any(channel.filter for channel in fitted.channels):
+            if self.options["sigma"] is None and not any(
+                channel.filter for channel in channels_of(model)
+            ):
                 self.warn(
                     "The first pass found no noise, so the result is a copy of the image. If it "
                     "has noise, give sigma, or sample=1 to look everywhere."
                 )
-        log_model(fitted)
-        return fitted
+        log_model(model)
+        return model
 
 
-def log_model(fitted: Fitted) -> None:
+def log_model(model: Model) -> None:
     if log.isEnabledFor(logging.INFO):
-        noises = [noise.describe() for channel in fitted.channels for noise in channel.noise]
+        noises = [noise.describe() for channel in channels_of(model) for noise in channel.noise]
         for number, noise in enumerate(noises[:_MOST_NOISES_LOGGED]):
             log.info("Noise%s: %s", f", channel {number}" if len(noises) > 1 else "", noise)
         if len(noises) > _MOST_NOISES_LOGGED:
             log.info("Noise: the model has %d more channels", len(noises) - _MOST_NOISES_LOGGED)
-        log.info("Method: %s, in %dD", name_of(fitted.method), fitted.ndim)
+        log.info("Method: %s", name_of(model.method))
 
 
 def _current_client() -> Any:

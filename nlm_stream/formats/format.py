@@ -9,8 +9,8 @@ from types import ModuleType
 from typing import Any
 
 from nlm_stream.errors import InputError
-from nlm_stream.formats.raster import Pixels, Raster, Region, Series, Shape
-from nlm_stream.formats.regions import describe
+from nlm_stream.formats.raster import Pixels, Raster, Series
+from nlm_stream.geometry.regions import Region, Shape, describe
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,7 @@ class Storage:
     """How the user asked for the output to be stored. `None` leaves the choice to the format."""
 
     chunks: Shape | None = None
+    """One number an axis, as for `shards`."""
     shards: Shape | None = None
     compression: str | None = None
     zarr_format: int | None = None

@@ -18,10 +18,10 @@ from nlm_stream.formats.format import (
     losses,
     refuse_storage,
 )
-from nlm_stream.formats.gzipped import is_gzipped
+from nlm_stream.formats.metadata.units import convert, decimal_size
 from nlm_stream.formats.raster import Raster, Series
-from nlm_stream.formats.raw import SLAB_MEMORY, RawPixels, open_raw, slabs
-from nlm_stream.formats.units import convert, decimal_size
+from nlm_stream.formats.storage.gzipped import is_gzipped
+from nlm_stream.formats.storage.raw import SLAB_MEMORY, RawPixels, open_raw, slabs
 
 mrcfile = import_extra("mrcfile", "mrc")
 

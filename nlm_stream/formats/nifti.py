@@ -19,10 +19,11 @@ from nlm_stream.formats.format import (
     losses,
     refuse_storage,
 )
-from nlm_stream.formats.gzipped import is_gzipped
-from nlm_stream.formats.raster import Pixels, Raster, Region, Series, Shape
-from nlm_stream.formats.raw import SLAB_MEMORY, open_raw, slabs
-from nlm_stream.formats.units import convert, decimal_size, is_length, is_time
+from nlm_stream.formats.metadata.units import convert, decimal_size, is_length, is_time
+from nlm_stream.formats.raster import Pixels, Raster, Series
+from nlm_stream.formats.storage.gzipped import is_gzipped
+from nlm_stream.formats.storage.raw import SLAB_MEMORY, open_raw, slabs
+from nlm_stream.geometry.regions import Region, Shape
 from nlm_stream.version import VERSION
 
 nibabel = import_extra("nibabel", "nifti")

@@ -7,7 +7,7 @@ import numpy as np
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import Reader
 from nlm_stream.formats.raster import Raster, Series
-from nlm_stream.formats.raw import RawPixels, open_raw
+from nlm_stream.formats.storage.raw import RawPixels, open_raw
 
 
 def _pixels(path: str) -> RawPixels:

@@ -10,11 +10,12 @@ from typing import Any, Protocol
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import Storage
-from nlm_stream.formats.locations import is_url, is_zarr, locate
-from nlm_stream.formats.raster import Level, Outline, Raster, Shape
+from nlm_stream.formats.raster import Level, Outline, Raster
 from nlm_stream.formats.registry import FORMATS, SLICES, Format
+from nlm_stream.formats.storage.locations import is_url, is_zarr, locate
 from nlm_stream.formats.streamed import StreamedOutput
 from nlm_stream.formats.zarr.output import plan_zarr
+from nlm_stream.geometry.regions import Shape
 
 _SMALLEST_SIDE = 256
 """By default a pyramid ends with the first level that fits this square."""

@@ -2,14 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-Shape: TypeAlias = tuple[int, ...]
-Region: TypeAlias = tuple[slice, ...]
-"""One slice an axis, each with a start, a stop and no step."""
+from nlm_stream.geometry.regions import Region, Shape
 
 
 class Pixels(Protocol):

@@ -11,8 +11,8 @@ from typing import Any
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import Reader, Writer, reading
-from nlm_stream.formats.locations import is_url, is_zarr, locate, split_at_file
 from nlm_stream.formats.raster import Raster, Series
+from nlm_stream.formats.storage.locations import is_url, is_zarr, locate, split_at_file
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,8 @@ FORMATS = (
     SLICES,
     Format("tiff", writes=(".ome.tif", ".ome.tiff"), writer_name="OME_WRITER"),
     Format("tiff", (*_TIFF, ".svs"), (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), writes=_TIFF),
-    Format("png", (".png",), (b"\x89PNG",), writes=(".png",)),
-    Format("jpeg", (".jpg", ".jpeg"), (b"\xff\xd8\xff",)),
+    Format("pictures.png", (".png",), (b"\x89PNG",), writes=(".png",)),
+    Format("pictures.jpeg", (".jpg", ".jpeg"), (b"\xff\xd8\xff",)),
     Format("nifti", (".nii", ".nii.gz"), writes=(".nii", ".nii.gz")),
     Format("mrc", (*_MRC, ".mrc.gz", ".map.gz"), writes=(".mrc",)),
     Format("npy", (".npy",), (b"\x93NUMPY",)),

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.formats.format import Finished, Storage, reading
-from nlm_stream.formats.locations import write_atomically
-from nlm_stream.formats.raster import Level, Raster, Region, Shape
-from nlm_stream.formats.raw import read_box
-from nlm_stream.formats.regions import clamp, extent, pieces, relative
+from nlm_stream.formats.raster import Level, Raster
 from nlm_stream.formats.registry import Format
+from nlm_stream.formats.storage.locations import write_atomically
+from nlm_stream.formats.storage.raw import read_box
+from nlm_stream.geometry.regions import Region, Shape, clamp, extent, pieces, relative
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,7 @@ import hashlib
 import logging
 import os
 import pickle
-import re
 import sys
-import uuid
 from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
@@ -23,10 +21,11 @@ import platformdirs
 from numba.core import caching, compiler, serialize
 from numba.core.runtime import rtsys
 
+from nlm_stream.files import replace_file
+
 logger = logging.getLogger(__name__)
 
 Kernel = Callable[..., Any]
-_KERNEL_MODULE = re.compile(r"nlm_stream\.kernels\.(\w+)")
 _CHECKSUM_BYTES = 32
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
@@ -45,19 +44,18 @@ def specialised(factory: Callable[..., Kernel]) -> Callable[..., Kernel]:
     @functools.cache
     @functools.wraps(factory)
     def build(*constants: Hashable) -> Kernel:
-        return _compile(factory(*constants), repr(constants), *(type(c) for c in constants))
+        return _compile(factory(*constants), repr(constants))
 
     return build
 
 
-def _compile(function: Kernel, variant: str, *users: type) -> Kernel:
-    modules = _KERNEL_MODULE.findall(" ".join(each.__module__ for each in (function, *users)))
+def _compile(function: Kernel, variant: str) -> Kernel:
     name = function.__qualname__.partition(".")[0].strip("_")
-    identity = _digest(function.__module__, function.__qualname__, variant, _sources(*modules))
+    identity = _digest(function.__module__, function.__qualname__, variant, _sources())
     # Variants that shared a name would share symbols too, once loaded into one process.
     function.__qualname__ = f"{name}_{identity}"
     dispatcher: Any = numba.njit(function, **_OPTIONS)
-    if modules:
+    if function.__module__.startswith(__package__):
         dispatcher._cache = _DiskCache(name, identity)
     return dispatcher
 
@@ -67,16 +65,9 @@ def _digest(*parts: object) -> str:
 
 
 @functools.cache
-def _sources(*modules: str) -> str:
-    """A digest of these kernel modules, and of all those that they import."""
-    texts: dict[str, str] = {}
-    pending = list(modules)
-    while pending:
-        module = pending.pop()
-        if module not in texts:
-            texts[module] = Path(__file__).with_name(f"{module}.py").read_text(encoding="utf-8")
-            pending += _KERNEL_MODULE.findall(texts[module])
-    return _digest(sorted(texts.items()))
+def _sources() -> str:
+    """A digest of every kernel module, since a kernel inlines helpers from any of them."""
+    return _digest([path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))])
 
 
 class _DiskCache(caching.NullCache):
@@ -102,13 +93,8 @@ class _DiskCache(caching.NullCache):
 
     def save_overload(self, sig: Any, cres: Any) -> None:
         path = self._path(sig, cres.target_context)
-        scratch = path.with_suffix(f".{uuid.uuid4().hex}")
         code = serialize.dumps(cres._reduce())
         try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            scratch.write_bytes(hashlib.sha256(code).digest() + code)
-            scratch.replace(path)
+            replace_file(path, hashlib.sha256(code).digest() + code)
         except OSError as error:
-            with contextlib.suppress(OSError):
-                scratch.unlink()
             logger.info("Cannot keep compiled code (%s). Set NUMBA_CACHE_DIR to keep it.", error)

@@ -5,14 +5,24 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, ClassVar, Literal, Self, TypeAlias, get_args, get_origin
 
 import numpy as np
 
-from nlm_stream.blocks import Block, Floats, Geometry, Result, Statistic, Survey, Triple, add
+from nlm_stream.checks import check_number
 from nlm_stream.errors import InputError, unknown_choice
-from nlm_stream.methods.tile import Tile, make_tile
+from nlm_stream.geometry.blocks import (
+    Floats,
+    Geometry,
+    Result,
+    Statistic,
+    StoredBlock,
+    Survey,
+    Triple,
+    add,
+)
+from nlm_stream.methods.block import Block, make_block
 from nlm_stream.noise.model import Noise
 
 Radius: TypeAlias = int | tuple[int, ...]
@@ -28,13 +38,6 @@ _ANISOTROPY = 1.5
 def option(default: Any, help: str) -> Any:
     """A method's field, with the line that `--help` shows for it."""
     return field(default=default, metadata={"help": help})
-
-
-def check_number(name: str, value: object, low: float, high: float) -> float:
-    """`value` as a float, refused unless it lies from `low` to `high`."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) <= high:
-        raise InputError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}.")
-    return float(value)
 
 
 def _check_radius(name: str, radius: Any, limit: int) -> Radius:
@@ -89,9 +92,9 @@ class Channel:
     def ndim(self) -> int:
         return self.geometry.ndim
 
-    def survey(self, statistic: Statistic[Tile, Any, Result]) -> Result:
+    def survey(self, statistic: Statistic[Block, Any, Result]) -> Result:
         """Run a first pass over this channel."""
-        of_block = partial(_of_tile, statistic.of_block, self.noise)
+        of_block = partial(_of_stored, statistic.of_block, self.noise)
         return self._survey(replace(statistic, of_block=of_block))  # type: ignore[arg-type]
 
     def radius(self, given: Radius | None, in_2d: int, in_3d: int) -> Triple:
@@ -123,8 +126,10 @@ class Channel:
         return [radius if r < _ANISOTROPY else math.floor(radius / r + 0.5) for r in ratios]
 
 
-def _of_tile(of_tile: Callable[[Tile], Result], noise: tuple[Noise, ...], block: Block) -> Result:
-    return of_tile(make_tile(block, noise))
+def _of_stored(
+    of_block: Callable[[Block], Result], noise: tuple[Noise, ...], stored_block: StoredBlock
+) -> Result:
+    return of_block(make_block(stored_block, noise))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,7 +146,7 @@ class Filter(ABC):
 
     options: ClassVar[type[Method]]
     working_arrays: ClassVar[float] = 2
-    """The peak memory of `change`, in float32 arrays the size of the tile's values."""
+    """The peak memory of `change`, in float32 arrays the size of the block's values."""
 
     def __post_init__(self) -> None:
         Method(patch_radius=self.patch, search_radius=self.search, strength=self.strength)
@@ -156,18 +161,13 @@ class Filter(ABC):
         """Those of z, y and x, as 0, 1 and 2, along which it looks at other pixels."""
         return tuple(axis for axis in range(3) if self.patch[axis] or self.search[axis])
 
-    def reach(self, pixels: int) -> Triple:
-        """The halo of a filter with this radius along `axes`."""
-        z, y, x = (pixels * (axis in self.axes) for axis in range(3))
-        return z, y, x
-
     @property
     def halo(self) -> Triple:
         """How far away a pixel can be and still affect the result."""
         return add(self.patch, self.search)
 
     @abstractmethod
-    def change(self, tile: Tile) -> Floats:
+    def change(self, block: Block) -> Floats:
         """The tile function: what to add to the values inside the halo to denoise them.
 
         A change, unlike a result, leaves float64 and 32-bit integers their own precision. It may be

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nlm_stream.blocks import Floats
+from nlm_stream.geometry.blocks import Floats
 from nlm_stream.noise.model import Noise
 
 

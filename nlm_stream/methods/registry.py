@@ -1,15 +1,15 @@
 """Every method, by name."""
 
 from nlm_stream.errors import InputError, unknown_choice
-from nlm_stream.methods.adaptive import AdaptiveFilter
-from nlm_stream.methods.auto import AutoFilter
+from nlm_stream.methods.auto.method import AutoFilter
 from nlm_stream.methods.base import Filter, Method
-from nlm_stream.methods.bayes import BayesFilter
-from nlm_stream.methods.classic import ClassicFilter
-from nlm_stream.methods.ct import CTFilter
-from nlm_stream.methods.edge import EdgeFilter
-from nlm_stream.methods.prefiltered import PrefilteredFilter
-from nlm_stream.methods.reduced import ReducedFilter
+from nlm_stream.methods.bayes.method import BayesFilter
+from nlm_stream.methods.papers.adaptive import AdaptiveFilter
+from nlm_stream.methods.papers.classic import ClassicFilter
+from nlm_stream.methods.papers.ct import CTFilter
+from nlm_stream.methods.papers.edge import EdgeFilter
+from nlm_stream.methods.papers.prefiltered import PrefilteredFilter
+from nlm_stream.methods.papers.reduced import ReducedFilter
 
 FILTERS: dict[str, type[Filter]] = {
     "auto": AutoFilter,

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from nlm_stream.blocks import Block, Result, Statistic, Triple
+from nlm_stream.geometry.blocks import Result, Statistic, StoredBlock, Triple
 
 _MOST_CELLS = 8192
 _ENOUGH_CELLS = 256
@@ -52,12 +52,14 @@ class Cells:
 Pieces: TypeAlias = tuple[Cells, ...]
 
 
-def cell_statistic(finish: Callable[[NDArray[Any]], Result]) -> Statistic[Block, Pieces, Result]:
+def cell_statistic(
+    finish: Callable[[NDArray[Any]], Result],
+) -> Statistic[StoredBlock, Pieces, Result]:
     """The first pass that hands valid (cells, samples, z, y, x) to `finish`, in scattered order."""
     return Statistic(_of_block, _merge, partial(_finish, finish), _enough)
 
 
-def _of_block(block: Block) -> Pieces:
+def _of_block(block: StoredBlock) -> Pieces:
     core, shape = block.values, _cell_shape(block.image_shape)
     # The cells of a small image overlap, so that its few flat areas are not missed.
     small = math.prod(block.image_shape) <= _MOST_CELLS * math.prod(shape) // 2
@@ -84,7 +86,9 @@ def _cell_shape(image_shape: Triple) -> Triple:
     return z, y, x
 
 
-def _hash_places(block: Block, counts: tuple[int, ...], steps: list[int]) -> NDArray[np.uint64]:
+def _hash_places(
+    block: StoredBlock, counts: tuple[int, ...], steps: list[int]
+) -> NDArray[np.uint64]:
     place = np.array([block.frame], np.uint64)
     for start, count, step, extent in zip(
         block.origin, counts, steps, block.image_shape, strict=True

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nlm_stream.blocks import Floats
+from nlm_stream.geometry.blocks import Floats
 from nlm_stream.noise.spectra import Doubles, axis_profiles, dct_basis
 
 # A spectrum that varies by less than this share, beyond its sampling error, counts as white.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nlm_stream.blocks import Floats, Survey
+from nlm_stream.geometry.blocks import Floats, Survey
 from nlm_stream.noise import correlation, spectra, texture
 from nlm_stream.noise.cells import cell_statistic
 from nlm_stream.noise.line import Bins, Line, fit_line

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nlm_stream.blocks import Floats
+from nlm_stream.geometry.blocks import Floats
 
 
 def mean_frame(frames: Iterable[NDArray[Any]]) -> NDArray[np.float64]:

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from nlm_stream.blocks import Floats
+from nlm_stream.geometry.blocks import Floats
 from nlm_stream.noise.spectra import Doubles
 
 _BINS = 6

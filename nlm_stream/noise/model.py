@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nlm_stream.blocks import Floats, Triple
 from nlm_stream.errors import InputError
+from nlm_stream.geometry.blocks import Floats, Triple
 from nlm_stream.noise import spectra
 
 NOISE_KINDS = ("auto", "gaussian", "poisson", "rician")

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nlm_stream.blocks import Floats
+from nlm_stream.geometry.blocks import Floats
 from nlm_stream.noise.correlation import measure
 from nlm_stream.noise.spectra import Doubles, axis_profiles, dct_basis, frequencies
 

@@ -18,7 +18,7 @@ from speed_peers import PEERS, SIGMA, scikit_image
 
 import nlm_stream as nlm
 from nlm_stream.kernels.compiler import kernel
-from nlm_stream.kernels.vectors import LANES, Register, fma, loop, traced
+from nlm_stream.kernels.simd.vectors import LANES, Register, fma, loop, traced
 
 FLAT, VOLUME = (2048, 2048), (96, 128, 128)
 RADII = {

@@ -133,7 +133,7 @@ def test_a_failure_while_running_exits_with_1(run, noisy):
 
 
 def test_a_fault_of_our_own_has_a_traceback_only_on_request(run, monkeypatch):
-    monkeypatch.setattr(api, "describe", lambda *arguments, **options: 1 / 0)
+    monkeypatch.setattr("nlm_stream.describe.describe", lambda *arguments, **options: 1 / 0)
     code, _, err = run("info in.tif")
     assert (code, len(err.splitlines())) == (1, 1)
     assert "--debug" in err

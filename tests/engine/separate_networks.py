@@ -11,7 +11,7 @@ from pathlib import Path
 import zarr
 
 import nlm_stream as nlm
-from nlm_stream import api
+from nlm_stream.engine.runners.cluster import connect
 from tests.engine import support
 
 
@@ -47,7 +47,7 @@ def main(folder):
         for method in "adaptive", "reduced":
             nlm.denoise(support.read(source), method, sample=1, workers=1)
         support.wait_until(lambda: file.exists() and file.read_text().endswith("}"))
-        client = stack.enter_context(api.connect(file))
+        client = stack.enter_context(connect(file))
         client.wait_for_workers(3, timeout=120)
 
         def kill_a_worker(stage, done, total):

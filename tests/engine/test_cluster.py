@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import nlm_stream as nlm
-from nlm_stream import api
-from nlm_stream.engine import cluster
+from nlm_stream.engine.runners import cluster
+from nlm_stream.engine.runners.cluster import connect
 from tests.engine import support
 from tests.engine.support import CLASSIC, interrupt, noisy, read, running, stored
 
@@ -30,7 +30,7 @@ def client(tmp_path_factory):
         for command in commands:
             stack.enter_context(running(*command("127.0.0.1", file), stderr=subprocess.DEVNULL))
         support.wait_until(lambda: file.exists() and file.read_text().endswith("}"))
-        client = stack.enter_context(api.connect(file))
+        client = stack.enter_context(connect(file))
         client.wait_for_workers(2, timeout=120)
         yield client
 
@@ -144,7 +144,7 @@ def test_an_unreachable_scheduler_is_refused(tmp_path, monkeypatch):
             tmp_path / "empty.json": "no address",
         }
         for scheduler, cause in cases.items():
-            with pytest.raises(nlm.InputError, match=cause), api.connect(scheduler):
+            with pytest.raises(nlm.InputError, match=cause), connect(scheduler):
                 pass
 
 

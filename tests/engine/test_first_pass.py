@@ -9,19 +9,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nlm_stream as nlm
-from nlm_stream.axes import Layout
-from nlm_stream.blocks import Statistic
-from nlm_stream.engine.first_pass import FirstPass
-from nlm_stream.engine.inputs import as_raster, with_axes
+from nlm_stream.engine.first_pass.sampling import SampleGrid, first_sample
+from nlm_stream.engine.first_pass.survey import FirstPass
 from nlm_stream.engine.request import Request
-from nlm_stream.engine.sampling import Grid, first_sample
-from nlm_stream.formats.regions import extent
+from nlm_stream.geometry.axes import Layout
+from nlm_stream.geometry.blocks import Statistic
+from nlm_stream.geometry.regions import extent
 from tests.engine.support import CLASSIC, noisy
 
 
 def blocks_read(image, axes, sample=None, enough=True, **options):
     """The frame, the corner and the sum of each block, in the order in which they are merged."""
-    request = Request(with_axes(as_raster(image), axes), {}, CLASSIC, **options)
+    request = Request(image, CLASSIC, {"axes": axes, **options})
     statistic = Statistic(
         lambda block: [(block.frame, block.origin, block.core.size, int(block.values.sum()))],
         operator.add,
@@ -29,12 +28,12 @@ def blocks_read(image, axes, sample=None, enough=True, **options):
         lambda part: enough,
         halo=(0, 2, 2),
     )
-    return FirstPass(request.scene, request.threads(), sample, 0)(statistic)
+    return FirstPass(request.source, request.threads(), sample, 0)(statistic)
 
 
 @given(st.lists(st.integers(2, 700), min_size=3, max_size=3), st.floats(0.001, 1))
 def test_a_sample_has_as_many_different_blocks_as_asked(shape, fraction):
-    grid = Grid.small(Layout((3, *shape), "tzyx"), 0)
+    grid = SampleGrid.small(Layout((3, *shape), "tzyx"), 0)
     count = math.ceil(fraction * min(grid.total, 2000))
     indices = list(grid.spread(count))
     assert indices == sorted(set(indices)) and len(indices) == count

@@ -10,14 +10,14 @@ import pytest
 import zarr
 
 import nlm_stream as nlm
-from nlm_stream.engine import machine, planner
-from nlm_stream.engine.costs import PROCESS_BYTES
-from nlm_stream.engine.order import Order
+from nlm_stream.engine.job.spec import JobSpec
+from nlm_stream.engine.plan import planner
+from nlm_stream.engine.plan.costs import PROCESS_BYTES
 from nlm_stream.engine.request import Request
-from nlm_stream.engine.runner import Call, Threads
-from nlm_stream.formats.format import Storage
+from nlm_stream.engine.runners import machine
+from nlm_stream.engine.runners.runner import Call, Threads
 from nlm_stream.formats.raster import Raster
-from nlm_stream.formats.regions import extent, pieces
+from nlm_stream.geometry.regions import extent, pieces
 from tests.engine.support import CLASSIC, interrupt, noisy, snapshot, stored
 
 
@@ -132,8 +132,8 @@ def test_millions_of_tiles_are_not_made_ahead_of_time(tmp_path):
 
 
 def test_a_large_cluster_gets_large_tiles_within_its_memory(tmp_path):
-    request = Request(Counted((17000,) * 3, (128,) * 3).raster(), {}, CLASSIC, sigma=1)
-    order = Order(request, tmp_path / "out.zarr", Storage())
+    request = Request(Counted((17000,) * 3, (128,) * 3).raster(), CLASSIC, {"sigma": 1})
+    order = JobSpec(request, tmp_path / "out.zarr")
     cluster = request.threads()
     cluster.workers = [(8, 8 * 10**9)] * 125
     plan = order.plan(request.fit(cluster), cluster)

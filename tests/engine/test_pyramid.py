@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nlm_stream as nlm
-from nlm_stream.engine.pyramid import shrink
+from nlm_stream.engine.tiles.pyramid import shrink
 from tests.engine.support import CLASSIC, interrupt, noisy, read
 
 

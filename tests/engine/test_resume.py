@@ -15,7 +15,7 @@ import pytest
 import tifffile
 
 import nlm_stream as nlm
-from nlm_stream.engine import manifest
+from nlm_stream.engine.job.staging import manifest
 from nlm_stream.formats.zarr.stores import ZarrLevel
 from tests.engine.support import CLASSIC, interrupt, noisy, read, running, snapshot, stored
 

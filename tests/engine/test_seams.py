@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nlm_stream as nlm
-from nlm_stream.engine import in_memory
+from nlm_stream.engine.tiles import in_memory
 from tests.engine.support import CLASSIC, noisy, read, stored
 
 

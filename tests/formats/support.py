@@ -8,7 +8,7 @@ import numpy as np
 from nlm_stream.formats.format import Storage
 from nlm_stream.formats.output import plan_output
 from nlm_stream.formats.raster import Raster
-from nlm_stream.formats.regions import pieces, whole
+from nlm_stream.geometry.regions import pieces, whole
 
 PROVENANCE = {"version": "0.1.0", "method": "classic", "model": {"sigma": [2.5]}}
 

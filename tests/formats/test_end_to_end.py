@@ -11,8 +11,8 @@ import zarr
 from PIL import Image
 
 import nlm_stream as nlm
+from nlm_stream.formats.metadata.units import convert
 from nlm_stream.formats.registry import open_raster
-from nlm_stream.formats.units import convert
 from tests.formats.support import noise, pixels_of, raster_of, save
 
 REFUSED = {

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nlm_stream.errors import InputError
-from nlm_stream.formats.ome_xml import OmeImage, parse_ome_xml, write_ome_xml
+from nlm_stream.formats.metadata.ome_xml import OmeImage, parse_ome_xml, write_ome_xml
 from nlm_stream.formats.registry import open_raster
 from tests.formats.support import PROVENANCE, noise, pixels_of, raster_of, save
 
@@ -29,7 +29,7 @@ def test_a_pyramid_with_its_metadata(tmp_path, schema):
     values, names = noise((2, 2, 3, 33, 70)), ('<a&b>"', "é")
     scale, units = (1.5, None, 0.3, 0.1, 0.1), ("minute", None, *["micrometer"] * 3)
     raster = raster_of(values, "tczyx", scale=scale, units=units, channel_names=names, nodata=0)
-    assert not save(raster, tmp_path / "a.ome.tif", levels=3, chunks=(1, 16, 32)).warnings
+    assert not save(raster, tmp_path / "a.ome.tif", levels=3, chunks=(1, 1, 1, 16, 32)).warnings
     with tifffile.TiffFile(tmp_path / "a.ome.tif") as tiff:
         xml, series = tiff.ome_metadata, tiff.series[0]
         assert (series.kind, series.axes, series.keyframe.tile) == ("ome", "TCZYX", (16, 32))

@@ -11,10 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nlm_stream import InputError
-from nlm_stream.formats import raw
-from nlm_stream.formats.regions import whole
+from nlm_stream.formats.metadata.units import convert, normalise_unit
 from nlm_stream.formats.registry import open_raster
-from nlm_stream.formats.units import convert, normalise_unit
+from nlm_stream.formats.storage import raw
+from nlm_stream.geometry.regions import whole
 from tests.formats.support import InMemory, noise, pixels_of, raster_of, save
 
 NAMES = ["a.npy", "a.nii", "a.nii.gz", "a.mrc", "a.h5", "a.zip"]

@@ -154,7 +154,6 @@ def test_each_pixel_is_read_once_and_never_a_whole_row_of_tiles(tmp_path, writer
     [
         ({"compression": "jpeg"}, "deflate"),
         ({"shards": (9, 9)}, "shards"),
-        ({"chunks": (9,)}, "yx"),
     ],
 )
 def test_storage_that_tiff_lacks_is_refused(tmp_path, storage, cause):

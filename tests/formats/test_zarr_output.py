@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from nlm_stream import InputError
 from nlm_stream.formats.format import Storage
 from nlm_stream.formats.output import is_replaceable, plan_output
-from nlm_stream.formats.regions import pieces, whole
 from nlm_stream.formats.registry import open_raster
+from nlm_stream.geometry.regions import pieces, whole
 from tests.formats.support import PROVENANCE, noise, pixels_of, raster_of, save, stage
 
 MEANING = {
@@ -32,7 +32,7 @@ def through_tensorstore(path):
 
 
 @pytest.mark.parametrize("compression", [None, "blosc-zstd", "zstd", "gzip", "none"])
-@pytest.mark.parametrize("storage", [{}, {"zarr_format": 2}, {"shards": (4, 32, 32)}])
+@pytest.mark.parametrize("storage", [{}, {"zarr_format": 2}, {"shards": (1, 4, 32, 32)}])
 def test_a_plain_array_keeps_its_pixels_and_their_meaning(tmp_path, storage, compression):
     values, path = noise((2, 5, 40, 33)), tmp_path / "out.ZARR"
     output = save(raster_of(values, "czyx", **MEANING), path, compression=compression, **storage)
@@ -44,7 +44,7 @@ def test_a_plain_array_keeps_its_pixels_and_their_meaning(tmp_path, storage, com
     assert zarr.open_array(path).attrs["nlm_stream"]["provenance"] == PROVENANCE
 
 
-@pytest.mark.parametrize("storage", [{}, {"zarr_format": 2}, {"shards": (4, 32, 32)}])
+@pytest.mark.parametrize("storage", [{}, {"zarr_format": 2}, {"shards": (1, 4, 32, 32)}])
 def test_ome_zarr_is_valid_and_reads_back(tmp_path, storage):
     values, path = noise((2, 5, 40, 33)), tmp_path / "out.ome.zarr"
     save(raster_of(values, "czyx", **MEANING), path, levels=3, **storage)
@@ -79,13 +79,15 @@ def test_ome_zarr_takes_any_order_of_axes(tmp_path, axes, order, stored):
 @given(
     name=st.sampled_from(["o.zarr", "o.ome.zarr", "o.nii"]),
     axes=st.sampled_from(["yx", "xzy", "ysxc", "tytx"]),
-    storage=st.sampled_from([Storage(), Storage(zarr_format=2), Storage(shards=(4, 6))]),
+    storage=st.sampled_from([Storage(), Storage(zarr_format=2), "shards"]),
     data=st.data(),
 )
 def test_a_unit_is_there_once_written_even_if_zero(tmp_path_factory, name, axes, storage, data):
     shape = data.draw(st.tuples(*(st.integers(1, 7 if a in "zyx" else 2) for a in axes)))
     values = noise(shape) * data.draw(st.integers(0, 1))
-    storage = Storage() if name == "o.nii" or axes == "xzy" else storage
+    if storage == "shards":
+        storage = Storage(shards=tuple({"y": 4, "x": 6}.get(axis, 1) for axis in axes))
+    storage = Storage() if name == "o.nii" else storage
     staging = tmp_path_factory.mktemp("staging")
     output = plan_output(staging / name, raster_of(values, axes), storage, (3,) * len(axes))
     level = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(output)).levels(str(staging))[0]))
@@ -121,8 +123,6 @@ def test_the_default_pyramid_covers_odd_edges(tmp_path):
         ("o.zarr", {"zarr_format": 4}, "2 or 3"),
         ("o.zarr", {"zarr_format": 2, "shards": (8, 8)}, "no shards"),
         ("o.zarr", {"chunks": (3, 3), "shards": (8, 8)}, "multiple"),
-        ("o.zarr", {"chunks": (0, 3)}, "1 or more"),
-        ("o.zarr", {"chunks": (3, 3, 3)}, "3 numbers"),
         ("o.zarr", {"compression": "zstdd"}, "'zstd'"),
         ("o.zarr", {"levels": 2}, "pyramid"),
         ("o.ome.zarr", {"levels": 0}, "1 or more"),

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import nlm_stream as nlm
-from nlm_stream.kernels import frames, search, similar_sets, vectors
-from nlm_stream.kernels.cutting import cut
+from nlm_stream.kernels.nlm import frames, search, similar_sets
+from nlm_stream.kernels.nlm.cutting import cut
+from nlm_stream.kernels.simd import vectors
 
 FENCE = 1 << 16
 CASES = [

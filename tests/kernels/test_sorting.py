@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from nlm_stream.kernels.sorting import network
+from nlm_stream.kernels.simd.sorting import network
 
 
 @pytest.mark.parametrize("count", [2, 3, 8, 24, 48, 120, 342])

@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import nlm_stream as nlm
-from nlm_stream.blocks import Block
-from nlm_stream.methods.auto import AutoFilter
-from nlm_stream.methods.auto_grid import Grid
-from nlm_stream.methods.model import fitted_of
-from nlm_stream.methods.tile import make_tile
+from nlm_stream.geometry.blocks import StoredBlock
+from nlm_stream.geometry.cells import CellGrid
+from nlm_stream.methods.auto.method import AutoFilter
+from nlm_stream.methods.block import make_block
+from nlm_stream.methods.model.model import channels_of
 from nlm_stream.noise.model import Noise
 from tests.methods import auto_reference
 
@@ -37,7 +37,7 @@ def rms(difference):
 
 def expected(image, model):
     """The reference's result for (samples, *space), given the model's noise and radii."""
-    channel = fitted_of(model).channels[0]
+    channel = channels_of(model)[0]
     found, ndim = channel.noise[0], image.ndim - 1
     values = image / found.sigma
     return found.sigma * auto_reference.auto(
@@ -66,7 +66,7 @@ def test_agrees_with_the_reference_on_correlated_noise_that_grows(shape):
     truth = scene(shape)
     image = truth + np.sqrt(truth) * noise(shape, 1, blur=0.7)
     model = nlm.fit(image)
-    found = fitted_of(model).channels[0].noise[0]
+    found = channels_of(model)[0].noise[0]
     assert not found.white
     assert not found.constant
     np.testing.assert_allclose(
@@ -76,7 +76,7 @@ def test_agrees_with_the_reference_on_correlated_noise_that_grows(shape):
 
 @given(st.integers(1, 90), st.sampled_from([(8, 4, 0), (8, 2, 0), (8, 4, 2), (16, 5, 2)]))
 def test_grids_cover_the_image_and_are_their_own_mirror_image(length, layout):
-    grid = Grid.over((length,), *layout)
+    grid = CellGrid.over((length,), *layout)
     (starts,), (side,) = grid.starts, grid.sides
     assert (starts[0], starts[-1] + side) == (0, length)
     assert all(0 < gap <= layout[1] + 1 for gap in np.diff(starts))
@@ -167,8 +167,8 @@ def test_the_search_follows_the_data(shape, blur, radius):
 def test_the_memory_forecast_holds():
     auto = AutoFilter(patch=(0, 1, 1), search=(0, 5, 5), strength=1.0, ndim=2)
     values = np.random.default_rng(0).random((1, 1, 900, 900), np.float32)
-    block = Block(values, None, auto.halo, (0, 99, 99), (1, 4000, 4000))
-    tile = make_tile(block, (Noise(1.0, intercept=0.5, slope=1.0, floor=0.5),))
+    block = StoredBlock(values, None, auto.halo, (0, 99, 99), (1, 4000, 4000))
+    tile = make_block(block, (Noise(1.0, intercept=0.5, slope=1.0, floor=0.5),))
     auto.change(tile)
     tracemalloc.start()
     auto.change(tile)

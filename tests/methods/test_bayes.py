@@ -13,10 +13,10 @@ from PIL import Image
 from scipy import ndimage
 
 import nlm_stream as nlm
-from nlm_stream.blocks import Block, Geometry
+from nlm_stream.geometry.blocks import Geometry, StoredBlock
 from nlm_stream.methods.base import Channel
-from nlm_stream.methods.bayes import BayesFilter
-from nlm_stream.methods.tile import make_tile
+from nlm_stream.methods.bayes.method import BayesFilter
+from nlm_stream.methods.block import make_block
 from nlm_stream.noise.model import Noise
 from tests.methods import bayes_reference as reference
 
@@ -48,8 +48,8 @@ def fit(shape, method=None, noise=WHITE, spacing=None):
 def tile_of(noisy, halo, noise=WHITE, start=(0, 0, 0), stop=None):
     padded = np.pad(noisy, [(0, 0), *((h, h) for h in halo)], mode="reflect")
     ends = np.add(stop or noisy.shape[1:], np.multiply(2, halo))
-    block = Block(padded[:, *map(slice, start, ends)], None, halo, start, noisy.shape[1:])
-    return make_tile(block, (noise,) * len(noisy))
+    block = StoredBlock(padded[:, *map(slice, start, ends)], None, halo, start, noisy.shape[1:])
+    return make_block(block, (noise,) * len(noisy))
 
 
 def assert_agrees(result, expected):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nlm_stream as nlm
-from nlm_stream.methods.fitted import cast
+from nlm_stream.methods.casting import cast
 
 
 @pytest.mark.parametrize(

@@ -10,15 +10,15 @@ import tifffile
 from scipy import ndimage
 
 import nlm_stream as nlm
-from nlm_stream.blocks import Block
-from nlm_stream.methods.model import fitted_of
+from nlm_stream.geometry.blocks import StoredBlock
+from nlm_stream.methods.model.model import channels_of
 from nlm_stream.noise.cells import cell_statistic
 
 Y, X = np.mgrid[:256, :256]
 
 
 def found(image, **options):
-    return fitted_of(nlm.fit(image, **options)).channels[0].noise[0]
+    return channels_of(nlm.fit(image, **options))[0].noise[0]
 
 
 def noise(shape=(256, 256), sigma=10, blur=0, seed=0):
@@ -176,7 +176,8 @@ def test_the_sample_stays_bounded_and_even_in_any_order():
     statistic = cell_statistic(lambda cells: cells)
     pixels = np.random.default_rng(0).random((1, 1, 256, 256), np.float32)
     blocks = [
-        Block(pixels + n, None, (0, 0, 0), (0, 256 * n, 0), (1, 10**6, 256)) for n in range(64)
+        StoredBlock(pixels + n, None, (0, 0, 0), (0, 256 * n, 0), (1, 10**6, 256))
+        for n in range(64)
     ]
     samples = []
     for order in blocks, blocks[::-1]:

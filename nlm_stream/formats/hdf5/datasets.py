@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import import_extra, reading
-from nlm_stream.formats.raster import Region, Shape
-from nlm_stream.formats.regions import clamp, extent
+from nlm_stream.geometry.regions import Region, Shape, clamp, extent
 
 h5py = import_extra("h5py", "hdf5")
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from nlm_stream.errors import InputError
-from nlm_stream.formats.axis_names import axis_letters
 from nlm_stream.formats.format import Reader
 from nlm_stream.formats.hdf5.datasets import Hdf5Pixels, files_of, h5py, load_filters
-from nlm_stream.formats.locations import split_at_file
+from nlm_stream.formats.metadata.axis_names import axis_letters
+from nlm_stream.formats.metadata.units import decimal_size
 from nlm_stream.formats.raster import Raster, Series
-from nlm_stream.formats.units import decimal_size
+from nlm_stream.formats.storage.locations import split_at_file
 
 _FRAME_KINDS = {"projections": 0, "flats": 1, "darks": 2}
 """NeXus's `image_key` for each kind of frame in a tomography scan."""

@@ -11,8 +11,8 @@ from math import prod
 from pathlib import Path
 
 from nlm_stream.errors import InputError
-from nlm_stream.formats.axis_names import without_repeats
-from nlm_stream.formats.raster import Shape
+from nlm_stream.formats.metadata.axis_names import without_repeats
+from nlm_stream.geometry.regions import Shape
 
 KINDS = {".tif": "tiff", ".tiff": "tiff", ".png": "png", ".jpg": "jpeg", ".jpeg": "jpeg"}
 

@@ -14,18 +14,18 @@ from numpy.typing import NDArray
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats import tiff
-from nlm_stream.formats.calibration import calibration_of
 from nlm_stream.formats.format import Reader, reading
-from nlm_stream.formats.jpeg import read_jpeg
-from nlm_stream.formats.png import read_png
-from nlm_stream.formats.raster import Pixels, Raster, Region, Series, Shape
-from nlm_stream.formats.raw import RawPixels
-from nlm_stream.formats.record import apply_record
-from nlm_stream.formats.regions import clamp, extent
+from nlm_stream.formats.metadata.calibration import calibration_of
+from nlm_stream.formats.metadata.record import apply_record
+from nlm_stream.formats.pictures.jpeg import read_jpeg
+from nlm_stream.formats.pictures.png import read_png
+from nlm_stream.formats.raster import Pixels, Raster, Series
 from nlm_stream.formats.slices.names import Listing, arrange, find_images, kind_of
+from nlm_stream.formats.storage.raw import RawPixels
 from nlm_stream.formats.tiff.opening import ome_set_files
 from nlm_stream.formats.tiff.reader import Entry, read_entries
 from nlm_stream.formats.tiff.tags import GEOREFERENCING
+from nlm_stream.geometry.regions import Region, Shape, clamp, extent
 
 STACK = "nlm_stream_stack"
 """In the description of a slice that we wrote: the `shape` of the files' array, and its record."""

@@ -10,14 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 from tifffile import TiffWriter
 
-from nlm_stream.formats.calibration import calibration_of
 from nlm_stream.formats.format import Finished, Storage, Writer, losses, refuse_storage
-from nlm_stream.formats.raster import Pixels, Raster, Region, Shape
-from nlm_stream.formats.record import write_record
+from nlm_stream.formats.metadata.calibration import calibration_of
+from nlm_stream.formats.metadata.record import write_record
+from nlm_stream.formats.raster import Pixels, Raster
 from nlm_stream.formats.slices.names import kind_of
 from nlm_stream.formats.slices.reader import STACK
 from nlm_stream.formats.tiff import encoding
 from nlm_stream.formats.tiff.writer import KEPT, image_options, layout_of
+from nlm_stream.geometry.regions import Region, Shape
 
 _STRIP_BYTES = 1 << 18
 
@@ -49,8 +50,8 @@ class _Slice:
 def _plan(raster: Raster) -> tuple[Shape, list[str]]:
     """The shape of the array of files, and their names."""
     shape = raster.pixels.shape
-    layout = layout_of(raster)
-    planes = shape[: min(a for a in (layout.rows, layout.samples) if a is not None)]
+    paging = layout_of(raster)
+    planes = shape[: min(a for a in (paging.rows, paging.samples) if a is not None)]
     # The folder or the glob that was opened may be listed among the files.
     files = [Path(file) for file in dict.fromkeys(raster.files) if kind_of(file)]
     kept = [_as_tiff(file) for file in files if file.is_file()]
@@ -97,20 +98,20 @@ def _write(path: Path, finished: Finished) -> None:
         )
         attributes = write_record(part, finished.provenance, with_axes=True)
         attributes[STACK] = {"shape": outer, **write_record(raster, {}, with_axes=True)}
-        layout = layout_of(part)
-        options = image_options(part, layout, calibration_of(raster), attributes)
-        _write_strips(path / name, part.pixels, layout, codec, options)
+        paging = layout_of(part)
+        options = image_options(part, paging, calibration_of(raster), attributes)
+        _write_strips(path / name, part.pixels, paging, codec, options)
 
 
 def _write_strips(
-    path: Path, pixels: Pixels, layout: encoding.Layout, codec: str | None, options: dict[str, Any]
+    path: Path, pixels: Pixels, paging: encoding.Paging, codec: str | None, options: dict[str, Any]
 ) -> None:
-    height, width = pixels.shape[layout.rows], pixels.shape[layout.columns]
-    row = width * layout.sample_count(pixels.shape) * pixels.dtype.itemsize
+    height, width = pixels.shape[paging.rows], pixels.shape[paging.columns]
+    row = width * paging.sample_count(pixels.shape) * pixels.dtype.itemsize
     strip = (min(height, max(1, _STRIP_BYTES // row)), width)
     options = options | encoding.codec_options(codec, pixels.dtype) | {"rowsperstrip": strip[0]}
-    big = encoding.stored_bytes(pixels, layout, strip, codec) > encoding.CLASSIC_LIMIT
-    strips = _strips(pixels, layout, strip)
+    big = encoding.stored_bytes(pixels, paging, strip, codec) > encoding.CLASSIC_LIMIT
+    strips = _strips(pixels, paging, strip)
     with TiffWriter(path, bigtiff=big, byteorder="<", ome=False) as tiff:
         if codec is not None:
             # tifffile would compress only whole pages, but it takes strips that are encoded.
@@ -126,10 +127,10 @@ def _write_strips(
 
 
 def _strips(
-    pixels: Pixels, layout: encoding.Layout, strip: tuple[int, int]
+    pixels: Pixels, paging: encoding.Paging, strip: tuple[int, int]
 ) -> Iterator[NDArray[Any]]:
-    for page in layout.pages(pixels.shape):
-        yield from encoding.segments(pixels, layout, strip, page)
+    for page in paging.pages(pixels.shape):
+        yield from encoding.segments(pixels, paging, strip, page)
 
 
 WRITER = Writer(_check, _write, encoding.memory)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from tifffile import COMPRESSION, PREDICTOR, TIFF, TiffPage
 
-from nlm_stream.formats.raster import Shape
+from nlm_stream.geometry.regions import Shape
 
 Decoder: TypeAlias = Callable[[bytes, int, bytes | None], NDArray[Any]]
 """From a segment's bytes, number and JPEG tables to its (depth, rows, columns, samples)."""

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 from tifffile import COMPRESSION, TIFF
 
-from nlm_stream.errors import InputError, unknown_choice
+from nlm_stream.errors import unknown_choice
 from nlm_stream.formats.format import Storage
-from nlm_stream.formats.raster import Pixels, Raster, Shape
-from nlm_stream.formats.regions import pieces, whole
+from nlm_stream.formats.raster import Pixels, Raster
 from nlm_stream.formats.tiff import tags
+from nlm_stream.geometry.regions import Shape, pieces, whole
 from nlm_stream.version import VERSION
 
 CLASSIC_LIMIT = 2**32 - 2**25
@@ -33,7 +33,7 @@ _RATIONAL = 2**32 - 1
 
 
 @dataclass(frozen=True)
-class Layout:
+class Paging:
     """The array, transposed to `order`, is pages of rows and columns, with samples if any."""
 
     order: Shape
@@ -97,73 +97,63 @@ def _is_predicted(dtype: np.dtype[Any]) -> bool:
     return dtype.kind in "iu" and dtype.itemsize <= 4
 
 
-def tile_shape(raster: Raster, layout: Layout, storage: Storage) -> tuple[int, int]:
+def tile_shape(raster: Raster, paging: Paging, storage: Storage) -> tuple[int, int]:
     shape = raster.pixels.shape
     if storage.chunks is None:
         side = _TILE_SIDE
-        pixel = layout.sample_count(shape) * raster.pixels.dtype.itemsize
+        pixel = paging.sample_count(shape) * raster.pixels.dtype.itemsize
         while side > 16 and side * side * pixel > _TILE_BYTES:
             side //= 2
-        wanted = {layout.rows: side, layout.columns: side}
+        wanted = {paging.rows: side, paging.columns: side}
     else:
-        wanted = _chunk_sides(raster.axes, storage.chunks)
+        wanted = dict(enumerate(storage.chunks))
     # TIFF's tiles are multiples of 16.
-    sides = (min(wanted.get(a, _TILE_SIDE), shape[a]) for a in (layout.rows, layout.columns))
+    sides = (min(wanted.get(a, _TILE_SIDE), shape[a]) for a in (paging.rows, paging.columns))
     rows, columns = (-(-side // 16) * 16 for side in sides)
     return rows, columns
 
 
-def _chunk_sides(axes: str, chunks: Shape) -> dict[int, int]:
-    space = [index for index, axis in enumerate(axes) if axis in "zyx"]
-    if len(chunks) not in (len(axes), len(space)) or not all(size >= 1 for size in chunks):
-        raise InputError(
-            f"chunks needs a positive number for each of the axes {axes}, or for each spatial "
-            f"one, not {chunks}."
-        )
-    return dict(zip(space if len(chunks) == len(space) else range(len(axes)), chunks, strict=True))
-
-
 def tiles(
-    pixels: Pixels, layout: Layout, tile: tuple[int, int], page: Shape
+    pixels: Pixels, paging: Paging, tile: tuple[int, int], page: Shape
 ) -> Iterator[NDArray[Any]]:
     """The segments of a page, padded to the size of a tile."""
-    for piece in segments(pixels, layout, tile, page):
+    for piece in segments(pixels, paging, tile, page):
         padded = np.zeros((*tile, piece.shape[2]), pixels.dtype)
         padded[: piece.shape[0], : piece.shape[1]] = piece
         yield padded
 
 
 def segments(
-    pixels: Pixels, layout: Layout, tile: tuple[int, int], page: Shape
+    pixels: Pixels, paging: Paging, tile: tuple[int, int], page: Shape
 ) -> Iterator[NDArray[Any]]:
     """The tiles or strips of a page in TIFF's order, as (rows, columns, samples)."""
     shape = pixels.shape
     box, cell = list(whole(shape)), [1] * len(shape)
-    for axis, index in zip(layout.outer, page, strict=True):
+    for axis, index in zip(paging.outer, page, strict=True):
         box[axis] = slice(index, index + 1)
-    depth = layout.sample_count(shape) if layout.planar == "contig" else 1
-    if layout.samples is not None:
-        cell[layout.samples] = depth
+    depth = paging.sample_count(shape) if paging.planar == "contig" else 1
+    if paging.samples is not None:
+        cell[paging.samples] = depth
     # Many tiles are read at once, but never a whole row of them, which grows with the image.
     abreast = max(1, _BAND_BYTES // (prod(tile) * depth * pixels.dtype.itemsize))
-    cell[layout.rows], cell[layout.columns] = tile[0], tile[1] * abreast
-    stored_box = tuple(box[axis] for axis in layout.order)
-    for _, part in pieces(stored_box, tuple(cell[axis] for axis in layout.order)):
-        region = tuple(part[axis] for axis in np.argsort(layout.order))
-        rows = region[layout.rows].stop - region[layout.rows].start
-        band = pixels[region].transpose(layout.order).reshape(rows, -1, depth)
+    cell[paging.rows], cell[paging.columns] = tile[0], tile[1] * abreast
+    stored_box = tuple(box[axis] for axis in paging.order)
+    for _, part in pieces(stored_box, tuple(cell[axis] for axis in paging.order)):
+        region = tuple(part[axis] for axis in np.argsort(paging.order))
+        rows = region[paging.rows].stop - region[paging.rows].start
+        band = pixels[region].transpose(paging.order).reshape(rows, -1, depth)
         for left in range(0, band.shape[1], tile[1]):
             yield band[:, left : left + tile[1]]
 
 
-def stored_bytes(pixels: Pixels, layout: Layout, tile: tuple[int, int], name: str | None) -> int:
+def stored_bytes(pixels: Pixels, paging: Paging, tile: tuple[int, int], name: str | None) -> int:
     """The most that one resolution can take in a file, even if the codec inflates it."""
     shape = pixels.shape
-    across = -(-shape[layout.rows] // tile[0]) * -(-shape[layout.columns] // tile[1])
+    across = -(-shape[paging.rows] // tile[0]) * -(-shape[paging.columns] // tile[1])
     growth = {None: 1, "lzw": 1.5}.get(name, 1.01)
     tile_bytes = int(prod(tile) * pixels.dtype.itemsize * growth) + 64
-    page_bytes = across * layout.sample_count(shape) * tile_bytes + 512
-    return prod(shape[axis] for axis in layout.outer) * page_bytes
+    page_bytes = across * paging.sample_count(shape) * tile_bytes + 512
+    return prod(shape[axis] for axis in paging.outer) * page_bytes
 
 
 def memory(raster: Raster) -> int:
@@ -172,13 +162,13 @@ def memory(raster: Raster) -> int:
     return 4 * _BAND_BYTES + 200 * prod(sides) // _TILE_SIDE**2
 
 
-def page_options(raster: Raster, layout: Layout) -> dict[str, Any]:
+def page_options(raster: Raster, paging: Paging) -> dict[str, Any]:
     """tifffile's options for what every page of the raster has in common."""
     return {
         "dtype": raster.pixels.dtype,
-        "planarconfig": layout.planar,
+        "planarconfig": paging.planar,
         "software": f"nlm-stream {VERSION}",
-        **tags.colour_options(raster, layout.sample_count(raster.pixels.shape)),
+        **tags.colour_options(raster, paging.sample_count(raster.pixels.shape)),
     }
 
 

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from math import prod
 from typing import Any
 
-from nlm_stream.formats.calibration import Calibration, positive
-from nlm_stream.formats.units import convert, normalise_unit, unit_symbol
+from nlm_stream.formats.metadata.calibration import Calibration, positive
+from nlm_stream.formats.metadata.units import convert, normalise_unit, unit_symbol
 
 _COUNTS = {"c": "channels", "z": "slices", "t": "frames"}
 _ATTRIBUTES = "attributes"

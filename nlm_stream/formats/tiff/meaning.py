@@ -9,11 +9,11 @@ import numpy as np
 from tifffile import PHOTOMETRIC, RESUNIT, TiffFile, TiffPage, TiffPageSeries
 
 from nlm_stream.errors import InputError
-from nlm_stream.formats.appearance import BILEVEL_REFUSAL, PALETTE_REFUSAL
-from nlm_stream.formats.axis_names import without_repeats
-from nlm_stream.formats.calibration import Calibration, positive
+from nlm_stream.formats.metadata.appearance import BILEVEL_REFUSAL, PALETTE_REFUSAL
+from nlm_stream.formats.metadata.axis_names import without_repeats
+from nlm_stream.formats.metadata.calibration import Calibration, positive
+from nlm_stream.formats.metadata.units import convert
 from nlm_stream.formats.tiff import imagej, tags
-from nlm_stream.formats.units import convert
 
 _AUXILIARY = re.compile(r"(thumbnail|label|macro|overview|map|probability)( ?image)?", re.I)
 _LAB = (PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB, PHOTOMETRIC.ITULAB)

@@ -8,18 +8,18 @@ from typing import Any
 from tifffile import FILETYPE, TiffWriter
 
 from nlm_stream.errors import InputError
-from nlm_stream.formats.calibration import Calibration, calibration_of
 from nlm_stream.formats.format import Finished, Storage, Writer, losses, refuse_storage
-from nlm_stream.formats.ome_xml import PIXEL_TYPES, OmeImage, write_ome_xml
+from nlm_stream.formats.metadata.calibration import Calibration, calibration_of
+from nlm_stream.formats.metadata.ome_xml import PIXEL_TYPES, OmeImage, write_ome_xml
+from nlm_stream.formats.metadata.record import write_record
+from nlm_stream.formats.metadata.units import convert, is_time
 from nlm_stream.formats.raster import Raster
-from nlm_stream.formats.record import write_record
 from nlm_stream.formats.tiff import encoding, tags
-from nlm_stream.formats.tiff.encoding import Layout
+from nlm_stream.formats.tiff.encoding import Paging
 from nlm_stream.formats.tiff.writer import KEPT
-from nlm_stream.formats.units import convert, is_time
 
 
-def _layout(raster: Raster) -> Layout:
+def _layout(raster: Raster) -> Paging:
     """Pages are planes of y and x. Time axes come together, and the others keep their order."""
     axes = raster.axes
     rows, columns = axes.index("y"), axes.index("x")
@@ -32,12 +32,12 @@ def _layout(raster: Raster) -> Layout:
         page = (
             [samples, rows, columns] if samples < min(rows, columns) else [rows, columns, samples]
         )
-    return Layout((*outer, *page), rows, columns, samples)
+    return Paging((*outer, *page), rows, columns, samples)
 
 
-def _sizes(raster: Raster, layout: Layout) -> dict[str, int]:
+def _sizes(raster: Raster, paging: Paging) -> dict[str, int]:
     """The length of each of OME's axes, from the slowest to the fastest."""
-    stored = [(raster.axes[axis], raster.pixels.shape[axis]) for axis in layout.order]
+    stored = [(raster.axes[axis], raster.pixels.shape[axis]) for axis in paging.order]
     letters = [axis for axis in "tczs" if axis not in raster.axes] + [axis for axis, _ in stored]
     return {letter: prod(n for axis, n in stored if axis == letter) for letter in letters}
 
@@ -52,13 +52,13 @@ def _check(raster: Raster, storage: Storage) -> list[str]:
         )
     if "y" not in axes or "x" not in axes:
         raise InputError(f"OME-TIFF needs the axes y and x, not {axes}. Write to .tif or .zarr.")
-    layout = _layout(raster)
+    paging = _layout(raster)
     encoding.codec(storage, "deflate")
-    encoding.tile_shape(raster, layout, storage)
+    encoding.tile_shape(raster, paging, storage)
     keeps_time = is_time(calibration_of(raster).units.get("t"))
     warnings = losses(raster, "OME-TIFF", [k for k in KEPT if k != "time step" or keeps_time])
     long_axes = "".join(a for a, n in zip(axes, raster.pixels.shape, strict=True) if n > 1)
-    stored = "".join(axis for axis, n in _sizes(raster, layout).items() if n > 1)
+    stored = "".join(axis for axis, n in _sizes(raster, paging).items() if n > 1)
     if stored != long_axes:
         warnings.append(f"OME-TIFF cannot hold the axes {long_axes}, and stores them as {stored}.")
     return warnings
@@ -66,25 +66,25 @@ def _check(raster: Raster, storage: Storage) -> list[str]:
 
 def _write(path: Path, finished: Finished) -> None:
     raster = finished.raster
-    layout, calibration = _layout(raster), calibration_of(raster)
+    paging, calibration = _layout(raster), calibration_of(raster)
     levels = [raster.pixels, *finished.lower_levels]
-    tile = encoding.tile_shape(raster, layout, finished.storage)
+    tile = encoding.tile_shape(raster, paging, finished.storage)
     codec = encoding.codec(finished.storage, "deflate")
-    common = encoding.page_options(raster, layout) | encoding.codec_options(
+    common = encoding.page_options(raster, paging) | encoding.codec_options(
         codec, raster.pixels.dtype
     )
     first: dict[str, Any] = {
-        "description": _description(path, finished, layout),
+        "description": _description(path, finished, paging),
         "extratags": tags.extra_tags(raster),
     }
-    size = sum(encoding.stored_bytes(level, layout, tile, codec) for level in levels)
-    page_axes = layout.order[len(layout.outer) :]
+    size = sum(encoding.stored_bytes(level, paging, tile, codec) for level in levels)
+    page_axes = paging.order[len(paging.outer) :]
     big = size > encoding.CLASSIC_LIMIT
     with TiffWriter(path, bigtiff=big, byteorder="<", ome=False, shaped=False) as tiff:
-        for page in layout.pages(raster.pixels.shape):
+        for page in paging.pages(raster.pixels.shape):
             for depth, level in enumerate(levels):
                 tiff.write(
-                    encoding.tiles(level, layout, tile, page),
+                    encoding.tiles(level, paging, tile, page),
                     shape=tuple(level.shape[axis] for axis in page_axes),
                     tile=tile,
                     subifds=None if depth else len(levels) - 1,
@@ -95,11 +95,11 @@ def _write(path: Path, finished: Finished) -> None:
                 )
 
 
-def _description(path: Path, finished: Finished, layout: Layout) -> str:
+def _description(path: Path, finished: Finished, paging: Paging) -> str:
     raster = finished.raster
     image = OmeImage(name=path.name.rsplit(".", 2)[0], **vars(calibration_of(raster)))
     record = json.dumps(write_record(raster, finished.provenance, with_axes=False))
-    return write_ome_xml(image, _sizes(raster, layout), raster.pixels.dtype, record)
+    return write_ome_xml(image, _sizes(raster, paging), raster.pixels.dtype, record)
 
 
 def _resolution(calibration: Calibration, factor: int) -> dict[str, Any]:

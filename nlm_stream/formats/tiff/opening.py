@@ -13,7 +13,7 @@ from tifffile import TiffFile
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import reading
-from nlm_stream.formats.ome_xml import OmeDocument, OmeImage, legal_xml, parse_ome_document
+from nlm_stream.formats.metadata.ome_xml import OmeDocument, OmeImage, legal_xml, parse_ome_document
 from nlm_stream.formats.tiff.directories import count_layouts
 
 _log = logging.getLogger(__name__)

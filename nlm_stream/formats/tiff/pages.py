@@ -13,10 +13,10 @@ from tifffile import TiffFrame, TiffPage, TiffPageSeries
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import reading
-from nlm_stream.formats.raster import Pixels, Region, Shape
-from nlm_stream.formats.raw import open_raw, read_box
-from nlm_stream.formats.regions import clamp, extent, pieces, relative
+from nlm_stream.formats.raster import Pixels
+from nlm_stream.formats.storage.raw import open_raw, read_box
 from nlm_stream.formats.tiff.decoding import Decoder, decoder
+from nlm_stream.geometry.regions import Region, Shape, clamp, extent, pieces, relative
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,14 @@ from numpy.typing import NDArray
 from tifffile import TiffFile, TiffPage, TiffPageSeries
 
 from nlm_stream.errors import InputError
-from nlm_stream.formats.calibration import Calibration
 from nlm_stream.formats.format import Reader, reading
-from nlm_stream.formats.raster import Pixels, Raster, Region, Series, Shape
-from nlm_stream.formats.record import apply_record
+from nlm_stream.formats.metadata.calibration import Calibration
+from nlm_stream.formats.metadata.record import apply_record
+from nlm_stream.formats.raster import Pixels, Raster, Series
 from nlm_stream.formats.tiff import imagej, meaning, tags
 from nlm_stream.formats.tiff.opening import Opened, open_tiff
 from nlm_stream.formats.tiff.pages import PagedPixels, series_pixels
+from nlm_stream.geometry.regions import Region, Shape
 
 _INDEXED_FILES = 4
 """Enough for an image with its mask, flat and dark."""

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from tifffile import DATATYPE, EXTRASAMPLE, PHOTOMETRIC, TiffPage
 
-from nlm_stream.formats.appearance import (
+from nlm_stream.formats.metadata.appearance import (
     COLOUR_MODEL,
     COLOUR_PROFILE,
     ORIENTATION,

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from nlm_stream.formats.ome_xml import parse_ome_xml
+from nlm_stream.formats.metadata.ome_xml import parse_ome_xml
 from nlm_stream.formats.raster import Raster
 from nlm_stream.formats.zarr.hierarchy import Node
 

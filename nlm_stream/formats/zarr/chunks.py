@@ -17,20 +17,21 @@ import numpy as np
 from numpy.typing import NDArray
 from zarr.storage import LocalStore
 
-from nlm_stream.formats.raster import Region, Shape
-from nlm_stream.formats.regions import extent, pieces, relative, whole
+from nlm_stream.formats.zarr.chunking import Chunking
 from nlm_stream.formats.zarr.integrity import ABSENT, is_whole_blosc
-from nlm_stream.formats.zarr.layout import Layout
+from nlm_stream.geometry.regions import Region, Shape, extent, pieces, relative, whole
 
 _USUAL = ("blosc", "zstd", "gzip", "zlib")
 _CHECKED_INDEX = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
 
 
-def encode_units(layout: Layout, box: Region, values: NDArray[Any]) -> Iterator[tuple[str, bytes]]:
+def encode_units(
+    chunking: Chunking, box: Region, values: NDArray[Any]
+) -> Iterator[tuple[str, bytes]]:
     """The key and the content of each chunk or shard in a box of the stored array."""
-    codec = layout.compressor and numcodecs.get_codec(layout.compressor)
-    chunks, unit = layout.stored(layout.chunks), layout.stored(layout.unit)
-    dtype = layout.dtype.newbyteorder("<")
+    codec = chunking.compressor and numcodecs.get_codec(chunking.compressor)
+    chunks, unit = chunking.stored(chunking.chunks), chunking.stored(chunking.unit)
+    dtype = chunking.dtype.newbyteorder("<")
 
     def encode(part: Region) -> bytes:
         chunk = np.zeros(chunks, dtype)
@@ -38,8 +39,8 @@ def encode_units(layout: Layout, box: Region, values: NDArray[Any]) -> Iterator[
         return bytes(codec.encode(chunk)) if codec else chunk.tobytes()
 
     for place, part in pieces(box, unit):
-        if not layout.shards:
-            yield layout.key(place), encode(part)
+        if not chunking.shards:
+            yield chunking.key(place), encode(part)
             continue
         index = np.full((*np.floor_divide(unit, chunks), 2), ABSENT, "<u8")
         contents, offset = [], 0
@@ -47,7 +48,7 @@ def encode_units(layout: Layout, box: Region, values: NDArray[Any]) -> Iterator[
             contents.append(encode(piece))
             index[_within(inner, index)] = offset, len(contents[-1])
             offset += len(contents[-1])
-        yield layout.key(place), b"".join([*contents, numcodecs.CRC32C().encode(index)])
+        yield chunking.key(place), b"".join([*contents, numcodecs.CRC32C().encode(index)])
 
 
 def _within(chunk: Shape, index: NDArray[Any]) -> Shape:

@@ -14,7 +14,7 @@ from fsspec.implementations.local import LocalFileSystem
 from fsspec.implementations.zip import ZipFileSystem
 
 from nlm_stream.formats.format import reading
-from nlm_stream.formats.locations import filesystem, is_url, split_at_file
+from nlm_stream.formats.storage.locations import filesystem, is_url, split_at_file
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from nlm_stream.formats.axis_names import axis_letters, without_repeats
+from nlm_stream.formats.metadata.axis_names import axis_letters, without_repeats
+from nlm_stream.formats.metadata.units import normalise_unit
 from nlm_stream.formats.raster import Raster
-from nlm_stream.formats.units import normalise_unit
 from nlm_stream.formats.zarr.ome_writing import COLOURS, ORIGIN
 
 

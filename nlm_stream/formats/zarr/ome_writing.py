@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from nlm_stream.formats.raster import Level, Raster, Shape
-from nlm_stream.formats.units import is_length, is_time
+from nlm_stream.formats.metadata.units import is_length, is_time
+from nlm_stream.formats.raster import Level, Raster
+from nlm_stream.geometry.regions import Shape
 
 ORIGIN = "origin"
 """In `Raster.native`: the first pixel's position, one number an axis, in that axis's unit."""

@@ -8,11 +8,12 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from nlm_stream.formats.format import Storage, losses
-from nlm_stream.formats.locations import filesystem, is_url, write_atomically
-from nlm_stream.formats.raster import Level, Raster, Shape
-from nlm_stream.formats.record import write_record
+from nlm_stream.formats.metadata.record import write_record
+from nlm_stream.formats.raster import Level, Raster
+from nlm_stream.formats.storage.locations import filesystem, is_url, write_atomically
 from nlm_stream.formats.zarr import ome_writing
-from nlm_stream.formats.zarr.layout import Layout, plan_layout
+from nlm_stream.formats.zarr.chunking import Chunking, plan_chunking
+from nlm_stream.geometry.regions import Shape
 
 ATTRIBUTES = "zarr attributes"
 """In `Raster.native`: the attributes of a plain array that mean nothing to this package."""
@@ -29,38 +30,38 @@ class ZarrOutput:
     warnings: tuple[str, ...]
     shapes: tuple[Shape, ...]
     factors: Shape
-    layout: Layout
+    chunking: Chunking
     ome: bool
 
     @property
     def unit(self) -> Shape:
-        return self.layout.unit
+        return self.chunking.unit
 
     @property
     def finish_memory(self) -> int:
         """OME-Zarr's display ranges come from a few decoded chunks."""
-        return 8 * prod(self.layout.chunks) * self.layout.dtype.itemsize if self.ome else 0
+        return 8 * prod(self.chunking.chunks) * self.chunking.dtype.itemsize if self.ome else 0
 
     def levels(self, staging: str) -> list[Level]:
         from nlm_stream.formats.zarr.stores import ZarrLevel
 
-        return [ZarrLevel(location, layout) for location, layout in self._arrays(staging)]
+        return [ZarrLevel(location, chunking) for location, chunking in self._arrays(staging)]
 
     def finish(self, staging: str, provenance: Mapping[str, Any]) -> str:
-        root, version = self._root(staging), self.layout.zarr_format
+        root, version = self._root(staging), self.chunking.zarr_format
         if not is_url(root):
             for leftover in Path(root).rglob("*.partial"):
                 leftover.unlink(missing_ok=True)
         attributes = write_record(self.raster, provenance, with_axes=not self.ome)
         if not self.ome:
             foreign = self.raster.native.get(ATTRIBUTES, {})
-            _write_node(root, self.layout.metadata(), foreign | attributes)
+            _write_node(root, self.chunking.metadata(), foreign | attributes)
             return root
         name = PurePath(self.destination).name[: -len(".ome.zarr")]
         levels = self.levels(staging)
         attributes |= ome_writing.image_attributes(self.raster, name, levels, self.factors, version)
-        for location, layout in self._arrays(staging):
-            _write_node(location, layout.metadata(), {})
+        for location, chunking in self._arrays(staging):
+            _write_node(location, chunking.metadata(), {})
         group = {"zarr_format": 3, "node_type": "group"} if version == 3 else {"zarr_format": 2}
         _write_node(root, group, attributes)
         return root
@@ -68,11 +69,13 @@ class ZarrOutput:
     def _root(self, staging: str) -> str:
         return self.destination if is_url(self.destination) else f"{staging}/levels"
 
-    def _arrays(self, staging: str) -> list[tuple[str, Layout]]:
+    def _arrays(self, staging: str) -> list[tuple[str, Chunking]]:
         root = self._root(staging)
         if not self.ome:
-            return [(root, self.layout)]
-        return [(f"{root}/{n}", self.layout.resized(shape)) for n, shape in enumerate(self.shapes)]
+            return [(root, self.chunking)]
+        return [
+            (f"{root}/{n}", self.chunking.resized(shape)) for n, shape in enumerate(self.shapes)
+        ]
 
 
 def plan_zarr(
@@ -96,8 +99,8 @@ def plan_zarr(
             for i, axis in enumerate(raster.axes)
         }
         warnings = losses(raster, "zarr", (*_KEPT, "alpha", ATTRIBUTES))
-    layout = plan_layout(raster, storage, axes)
-    return ZarrOutput(location, raster, tuple(warnings), shapes, factors, layout, ome)
+    chunking = plan_chunking(raster, storage, axes)
+    return ZarrOutput(location, raster, tuple(warnings), shapes, factors, chunking, ome)
 
 
 def _write_node(location: str, metadata: dict[str, Any], attributes: dict[str, Any]) -> None:

@@ -8,11 +8,11 @@ from typing import Any
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from nlm_stream.errors import InputError
-from nlm_stream.formats import record
-from nlm_stream.formats.axis_names import axis_letters
 from nlm_stream.formats.format import Reader
-from nlm_stream.formats.locations import locate, split_at_file
+from nlm_stream.formats.metadata import record
+from nlm_stream.formats.metadata.axis_names import axis_letters
 from nlm_stream.formats.raster import Pixels, Raster, Series
+from nlm_stream.formats.storage.locations import locate, split_at_file
 from nlm_stream.formats.zarr import ome_reading
 from nlm_stream.formats.zarr.bioformats import with_ome_xml
 from nlm_stream.formats.zarr.hierarchy import Node, open_node

@@ -15,7 +15,7 @@ from zarr.storage import FsspecStore, LocalStore, StorePath, ZipStore
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import reading
-from nlm_stream.formats.locations import (
+from nlm_stream.formats.storage.locations import (
     exists,
     filesystem,
     is_url,
@@ -23,11 +23,10 @@ from nlm_stream.formats.locations import (
     split_at_file,
     write_atomically,
 )
-from nlm_stream.formats.raster import Region, Shape
-from nlm_stream.formats.regions import clamp, extent
+from nlm_stream.formats.zarr.chunking import Chunking
 from nlm_stream.formats.zarr.chunks import direct_decoder, encode_units
 from nlm_stream.formats.zarr.integrity import checked
-from nlm_stream.formats.zarr.layout import Layout
+from nlm_stream.geometry.regions import Region, Shape, clamp, extent
 
 
 def stored_pixels(location: str, metadata: Mapping[str, Any]) -> "ZarrPixels":
@@ -118,35 +117,35 @@ class ZarrLevel:
     """An output array whose metadata is only in memory."""
 
     location: str
-    layout: Layout
+    chunking: Chunking
 
     @property
     def shape(self) -> Shape:
-        return self.layout.shape
+        return self.chunking.shape
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return self.layout.dtype
+        return self.chunking.dtype
 
     @property
     def chunks(self) -> Shape:
-        return self.layout.chunks
+        return self.chunking.chunks
 
     @property
     def unit(self) -> Shape:
-        return self.layout.unit
+        return self.chunking.unit
 
     def __getitem__(self, region: Region) -> NDArray[Any]:
         region = clamp(region, self.shape)
         values = np.empty(extent(region), self.dtype)
-        for index, box in self.layout.stored_parts(region):
+        for index, box in self.chunking.stored_parts(region):
             with reading(self.location, region):
-                values[index].transpose(self.layout.order)[...] = self._array[box]
+                values[index].transpose(self.chunking.order)[...] = self._array[box]
         return values
 
     def write(self, region: Region, values: NDArray[Any]) -> None:
-        for index, box in self.layout.stored_parts(region):
-            units = encode_units(self.layout, box, values[index].transpose(self.layout.order))
+        for index, box in self.chunking.stored_parts(region):
+            units = encode_units(self.chunking, box, values[index].transpose(self.chunking.order))
             if is_url(self.location):
                 system, path = filesystem(self.location)
                 system.pipe({f"{path}/{key}": content for key, content in units})  # All at once.
@@ -155,11 +154,11 @@ class ZarrLevel:
                     write_atomically(f"{self.location}/{key}", content)
 
     def has(self, index: Shape) -> bool:
-        return exists(f"{self.location}/{self.layout.key(self.layout.stored_place(index))}")
+        return exists(f"{self.location}/{self.chunking.key(self.chunking.stored_place(index))}")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ZarrLevel, (self.location, self.layout)
+        return ZarrLevel, (self.location, self.chunking)
 
     @cached_property
     def _array(self) -> Any:
-        return _for_reading(_open_array(self.location, self.layout.metadata()))
+        return _for_reading(_open_array(self.location, self.chunking.metadata()))

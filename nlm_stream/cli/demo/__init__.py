@@ -1,0 +1,1 @@
+"""`nlm-stream demo`: a phantom, and the job that denoises it."""

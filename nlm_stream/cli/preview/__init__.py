@@ -1,0 +1,1 @@
+"""`nlm-stream preview`: choosing a region, and drawing it before and after."""

@@ -1,0 +1,1 @@
+"""The first pass: sampling blocks, and merging their statistics."""

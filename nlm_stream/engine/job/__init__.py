@@ -1,0 +1,1 @@
+"""A file job from start to end."""

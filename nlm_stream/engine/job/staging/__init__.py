@@ -1,0 +1,1 @@
+"""An unfinished job on disk: its manifest, its lock, and the guards of other files."""

@@ -1,0 +1,76 @@
+"""Refusing a destination whose writing would lose something."""
+
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from nlm_stream.errors import InputError
+from nlm_stream.formats.output import is_replaceable
+from nlm_stream.formats.storage.locations import exists, is_url
+
+
+def is_taken(location: str) -> bool:
+    """Whether anything is there, even a link that leads nowhere."""
+    return exists(location) if is_url(location) else os.path.lexists(location)
+
+
+def check_replaceable(destination: str, overwrite: bool) -> None:
+    if not is_taken(destination):
+        return
+    if not is_replaceable(destination):
+        raise InputError(
+            f"{destination} already exists, and is not a file, a zarr store or a folder of slices, "
+            "which is all that overwrite replaces. Choose another name, or remove it yourself."
+        )
+    if not overwrite:
+        raise InputError(
+            f"{destination} already exists. Choose another name, or give --overwrite "
+            "(overwrite=True in Python) to replace it."
+        )
+
+
+def check_apart(written: str, inputs: Iterable[str]) -> None:
+    """Refuse to write at, inside or above any input, however either is spelled or linked."""
+    for source, relation in _overlaps(written, inputs):
+        raise InputError(
+            f"The output {written} {relation} the input {source}, which is never touched. "
+            "Choose another place for the output."
+        )
+
+
+def _overlaps(written: str, inputs: Iterable[str]) -> Iterator[tuple[str, str]]:
+    if is_url(written):
+        ours = written.partition("://")[2]
+        for url in filter(is_url, inputs):
+            theirs = url.partition("://")[2]
+            if f"{ours}/".startswith(f"{theirs}/"):
+                yield url, "is" if ours == theirs else "lies inside"
+            elif theirs.startswith(f"{ours}/"):
+                yield url, "holds"
+        return
+    itself, above = _identity(Path(written)), _ancestors(Path(written))
+    seen: set[Path] = set()
+    for source in (Path(each) for each in inputs if not is_url(each)):
+        identity = _identity(source)
+        if identity and identity == itself:
+            yield str(source), "is"
+        elif identity in above:
+            yield str(source), "lies inside"
+        elif itself and (source.is_symlink() or source.parent not in seen):
+            seen.add(source.parent)
+            if itself in _ancestors(source):
+                yield str(source), "holds"
+
+
+def _identity(path: Path) -> object:
+    """What is equal for two names of one file, or None if it is not there."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(path)
+
+
+def _ancestors(path: Path) -> set[object]:
+    spellings = path, Path(os.path.realpath(path)), Path(os.path.realpath(path.parent), path.name)
+    return {_identity(folder) for each in spellings for folder in each.parents} - {None}

@@ -1,0 +1,55 @@
+"""A plan as JSON values, and as lines to read."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from nlm_stream.engine.plan.costs import Plan
+from nlm_stream.terminal import duration, format_bytes, format_shape
+
+
+def plan_values(plan: Plan, workers: int, limit: int, seconds: float | None) -> dict[str, Any]:
+    layout, output = plan.workload.source.layout, plan.workload.output
+    return {
+        "destination": output.destination,
+        "shape": list(layout.shape),
+        "axes": layout.axes,
+        "dtype": plan.workload.dtype.name,
+        "chunks": list(output.unit),
+        "levels": len(output.shapes),
+        "tile": list(plan.tile),
+        "tiles": plan.tiles,
+        "halo": list(plan.halo),
+        "halo_overhead": round(plan.halo_overhead, 3),
+        "decodes_per_chunk": round(plan.decodes, 2),
+        "workers": workers,
+        "memory_limit": limit,
+        "memory_forecast": plan.memory,
+        "seconds_forecast": seconds,
+    }
+
+
+def describe_plan(plan: Mapping[str, Any]) -> str:
+    forecast, limit = (format_bytes(plan[name]) for name in ("memory_forecast", "memory_limit"))
+    lines = {
+        "output": plan["destination"],
+        "image": f"{format_shape(plan['shape'])}, {plan['dtype']}, axes {plan['axes']}",
+        "chunks": f"{format_shape(plan['chunks'])}, in {plan['levels']} level(s)",
+        "tiles": f"{plan['tiles']:,} of {format_shape(plan['tile'])}",
+        "halo": f"{format_shape(plan['halo'])}, which adds {plan['halo_overhead']:.0%} to a block",
+        "reading": f"each input chunk about {plan['decodes_per_chunk']:.1f} time(s)",
+        "workers": plan["workers"],
+        "memory": f"about {forecast} of {limit}",
+        "time": f"about {duration(plan['seconds_forecast'])}",
+    }
+    return "\n".join(f"{name + ':':<9}{value}" for name, value in lines.items())
+
+
+def describe_run(plan: Mapping[str, Any], computed: int, seconds: float) -> str:
+    tiles = plan["tiles"]
+    earlier = f" ({tiles - computed:,} were already done)" if computed < tiles else ""
+    rate = math.prod(plan["shape"]) * computed / tiles / seconds / 1e6
+    return (
+        f"Wrote {plan['destination']}: {tiles:,} tile{'s' * (tiles > 1)}{earlier} in "
+        f"{duration(seconds)}, {rate:.1f} million pixels a second"
+    )

@@ -1,0 +1,1 @@
+"""Where tasks execute: this process's threads, or a dask cluster."""

@@ -1,0 +1,156 @@
+"""An image with its mask, flat and dark, and the blocks of pixels that are cut from it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlm_stream.engine.source.arrays import Array, is_instance, is_stored
+from nlm_stream.engine.source.cache import ChunkCache
+from nlm_stream.engine.source.nodata import as_value_of
+from nlm_stream.geometry import regions
+from nlm_stream.geometry.axes import Layout
+from nlm_stream.geometry.blocks import Geometry, StoredBlock, Triple
+from nlm_stream.geometry.regions import Region, Shape, relative
+from nlm_stream.noise.flat_field import transmission
+
+Sent: TypeAlias = Mapping[str, Array]
+"""One region of each array that a task cannot read from storage, and must be handed."""
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    """A region of the image in memory, after flat-field correction."""
+
+    layout: Layout
+    region: Region
+    values: NDArray[Any]
+    valid: NDArray[np.bool_] | None
+    """Like `values`, but with one colour sample. NaN and infinity are not marked."""
+
+    def block(self, box: Region, halo: Triple) -> StoredBlock:
+        """One frame of one channel. The window must hold all of the halo that is in the image."""
+        layout = self.layout
+        held = regions.with_halo(box, layout.per_axis(halo, 0), layout.shape)
+        inside = relative(held, self.region)
+        start = regions.start_of(box)
+        margins = [(0, 0)] * (4 - len(layout.space)) + [
+            (h - box[axis].start + held[axis].start, h - held[axis].stop + box[axis].stop)
+            for axis, h in zip(layout.space, halo[-len(layout.space) :], strict=True)
+        ]
+        values = _mirror(layout.as_block(self.values[inside]), margins)
+        valid = None
+        if self.valid is not None:
+            valid = _mirror(layout.as_block(self.valid[inside]), margins)[0]
+        frame = 0
+        for axis in layout.frames:
+            frame = frame * layout.shape[axis] + start[axis]
+        origin, shape = layout.triple(start, 0), layout.triple(layout.shape, 1)
+        return StoredBlock(values, valid, halo, origin, shape, frame)
+
+
+def _mirror(array: NDArray[Any], margins: Sequence[tuple[int, int]]) -> NDArray[Any]:
+    """`numpy.pad(mode="reflect")`, which before numpy 2 is wrong for long, unequal margins."""
+    if not any(before or after for before, after in margins):
+        return array
+    sides = list(zip(array.shape, margins, strict=True))
+    padded = np.empty([length + sum(margin) for length, margin in sides], array.dtype)
+    padded[tuple(slice(before, before + length) for length, (before, _) in sides)] = array
+    for axis, (length, (before, after)) in enumerate(sides):
+        if before or after:
+            outside = np.concatenate([np.arange(-before, 0), np.arange(length, length + after)])
+            period = 2 * (length - 1)
+            inside = np.minimum(outside % period, -outside % period)
+            lead = (slice(None),) * axis
+            padded[(*lead, outside + before)] = padded[(*lead, inside + before)]
+    return padded
+
+
+@dataclass(frozen=True)
+class Source:
+    """All that a run reads."""
+
+    layout: Layout
+    arrays: Mapping[str, Array]
+    """The "image", and any "mask", "flat" and "dark". Each axis is the image's or has length 1."""
+    dtype: np.dtype[Any]
+    """Of a window's values."""
+    spacing: tuple[float, ...] | None = None
+    nodata: float | None = None
+    alpha: tuple[int, ...] = ()
+    caches: Mapping[str, ChunkCache] = field(default_factory=dict)
+    """One for each array that is stored in chunks."""
+
+    @property
+    def geometry(self) -> Geometry:
+        layout = self.layout
+        extents = tuple(layout.shape[axis] for axis in layout.positions("zyx"))
+        channels, samples = layout.length("c"), layout.length("s")
+        return Geometry(
+            layout.roles, layout.slicewise, extents, self.spacing, channels, samples, self.alpha
+        )
+
+    @property
+    def colours(self) -> list[int]:
+        """The samples that are denoised."""
+        return [sample for sample in range(self.layout.length("s")) if sample not in self.alpha]
+
+    def for_tasks(self) -> Self:
+        """The part that is small to send. A task gets the rest as a `sent`."""
+        return replace(self, arrays={k: v for k, v in self.arrays.items() if is_stored(v)})
+
+    def sent(self, region: Region) -> Sent:
+        loose = ((name, array) for name, array in self.arrays.items() if not is_stored(array))
+        return {name: array[_within(region, array.shape)] for name, array in loose}
+
+    def read(self, wanted: Sequence[Region], sent_by_region: Sequence[Sent]) -> list[Excerpt]:
+        """A window for each region, given its parcel as numpy arrays."""
+        parts = [dict(sent) for sent in sent_by_region]
+        for name, pixels in self.arrays.items():
+            if is_stored(pixels):
+                boxes = [_within(region, pixels.shape) for region in wanted]
+                if name in self.caches:
+                    pieces = self.caches[name].read(pixels, boxes)
+                else:
+                    pieces = [pixels[box] for box in boxes]
+                for part, piece in zip(parts, pieces, strict=True):
+                    part[name] = piece
+        return [self._excerpt(region, **part) for region, part in zip(wanted, parts, strict=True)]
+
+    def _excerpt(
+        self,
+        region: Region,
+        image: NDArray[Any],
+        mask: NDArray[Any] | None = None,
+        flat: NDArray[Any] | None = None,
+        dark: NDArray[Any] | None = None,
+    ) -> Excerpt:
+        if is_instance(image, "numpy.ma", "MaskedArray"):
+            mask = np.logical_and(~np.ma.getmaskarray(image), True if mask is None else mask)
+        image = np.asarray(image, image.dtype.newbyteorder("="))
+        valid = None if mask is None else self._in_every_colour(np.asarray(mask, bool))
+        values = image if flat is None else transmission(image, flat, dark)
+        if (nodata := as_value_of(self.nodata, image.dtype)) is not None:
+            present = image != nodata
+            if flat is not None:
+                np.copyto(values, image, where=~present, casting="unsafe")
+            present = self._in_every_colour(present)
+            valid = present if valid is None else valid & present
+        if valid is not None:
+            roles = zip(image.shape, self.layout.roles, strict=True)
+            valid = np.broadcast_to(valid, [1 if role == "s" else n for n, role in roles])
+        return Excerpt(self.layout, region, values, valid)
+
+    def _in_every_colour(self, flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        axis = self.layout.roles.find("s")
+        if axis < 0 or flags.shape[axis] == 1:
+            return flags
+        samples = np.split(flags, flags.shape[axis], axis)
+        return np.logical_and.reduce([samples[colour] for colour in self.colours])
+
+
+def _within(region: Region, shape: Shape) -> Region:
+    """The part of a broadcast array that serves `region` of the image."""
+    return tuple(part if n > 1 else slice(0, 1) for part, n in zip(region, shape, strict=True))

@@ -1,0 +1,1 @@
+"""Computing one tile, and all tiles of a numpy or a dask array."""

@@ -1,0 +1,1 @@
+"""What formats share: axis names, units, calibration and OME-XML."""

@@ -1,0 +1,76 @@
+"""The record in which an output says what its pixels mean, and what made them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from math import isfinite
+from typing import Annotated, Any
+
+import msgspec
+
+from nlm_stream.formats.metadata.units import normalise_unit
+from nlm_stream.formats.raster import Raster
+
+KEY = "nlm_stream"
+_VERSION = 1
+
+
+class _Record(msgspec.Struct, kw_only=True):
+    format_version: int
+    provenance: dict[str, Any]
+    nodata: str | int | float | None = None
+    """Text for NaN and the infinities, which JSON lacks."""
+    axes: Annotated[str, msgspec.Meta(pattern=r"\A[tczyxs]*\Z")] = ""
+    scale: tuple[Annotated[float, msgspec.Meta(gt=0, le=1e300)] | None, ...] = ()
+    units: tuple[str | None, ...] = ()
+    channel_names: tuple[str, ...] = ()
+    alpha: tuple[Annotated[int, msgspec.Meta(ge=0)], ...] = ()
+
+
+def write_record(raster: Raster, provenance: Mapping[str, Any], with_axes: bool) -> dict[str, Any]:
+    """The attributes. OME-Zarr has its own place for axes, so it goes without."""
+    record: dict[str, Any] = {"format_version": _VERSION, "provenance": dict(provenance)}
+    if raster.nodata is not None:
+        nodata = raster.nodata if isinstance(raster.nodata, int) else float(raster.nodata)
+        record["nodata"] = nodata if isfinite(nodata) else str(nodata)
+    if with_axes:
+        record |= {
+            "axes": raster.axes,
+            "scale": [None if step is None else float(step) for step in raster.scale],
+            "units": list(raster.units),
+            "channel_names": list(raster.channel_names),
+            "alpha": list(raster.alpha),
+        }
+    return {KEY: record}
+
+
+def apply_record(raster: Raster, attributes: Mapping[str, Any]) -> Raster:
+    """The raster with what the record says, if there is one that fits it."""
+    if KEY not in attributes:
+        return raster
+    try:
+        return _applied(raster, msgspec.convert(attributes[KEY], _Record))
+    except (ValueError, msgspec.ValidationError) as error:
+        warning = f"The metadata under {KEY!r} was ignored: {error}."
+        return replace(raster, warnings=(*raster.warnings, warning))
+
+
+def _applied(raster: Raster, record: _Record) -> Raster:
+    if record.format_version != _VERSION:
+        raise ValueError(f"it has version {record.format_version}, so upgrade nlm-stream")
+    nodata = float(record.nodata) if isinstance(record.nodata, str) else record.nodata
+    if not record.axes:
+        return replace(raster, nodata=nodata)
+    shape = raster.pixels.shape
+    samples = dict(zip(record.axes, shape, strict=False)).get("s", 0)
+    lengths = {len(record.axes), len(record.scale), len(record.units)}
+    if lengths != {len(shape)} or any(index >= samples for index in record.alpha):
+        raise ValueError(f"it does not describe an array of shape {shape}")
+    return replace(
+        raster,
+        axes=record.axes,
+        scale=record.scale,
+        units=tuple(map(normalise_unit, record.units)),
+        channel_names=record.channel_names,
+        nodata=nodata,
+        alpha=record.alpha,
+    )

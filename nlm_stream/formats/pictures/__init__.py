@@ -1,0 +1,1 @@
+"""PNG and JPEG, which are decoded whole."""

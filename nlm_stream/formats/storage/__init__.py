@@ -1,0 +1,1 @@
+"""Reaching bytes: paths and URLs, raw arrays in files, and gzip."""

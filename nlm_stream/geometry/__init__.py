@@ -1,0 +1,1 @@
+"""Axes, regions and grids, which every layer uses."""

@@ -1,0 +1,1 @@
+"""Non-local Bayes: matching patches, and filtering them in groups."""

@@ -1,0 +1,1 @@
+"""Shrinking the DCT coefficients of overlapping cells."""

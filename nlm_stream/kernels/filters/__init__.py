@@ -1,0 +1,1 @@
+"""Small filters that prepare what the search compares."""

@@ -1,0 +1,1 @@
+"""The non-local means search, with its patch distances and weights."""

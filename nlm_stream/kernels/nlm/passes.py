@@ -1,0 +1,129 @@
+"""The search's three passes over a strip of rows, for one run of offsets along x.
+
+Each offset has a slot of scratch. The first pass sums the patches' columns into it, the second
+turns those into weights in place, and the third adds each weight to both ends of its pair. One
+fused pass would not fit the registers.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from nlm_stream.kernels.nlm.cutting import STRIP
+from nlm_stream.kernels.nlm.distances import Guide, Patch
+from nlm_stream.kernels.nlm.frames import Frame, Stack, band
+from nlm_stream.kernels.nlm.sums import Sums
+from nlm_stream.kernels.nlm.weights import Features, Rule
+from nlm_stream.kernels.simd.vectors import LANES, Index, Memory, Vector, join, loop
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Rows of pixels, each paired with `count` pixels in a row, from `first_dx` on."""
+
+    here: Stack
+    there: Stack
+    """`here`, moved along z and y only."""
+    width: Index
+    first_dx: Index
+    count: Index
+    slots: Memory
+    """A pair's place in its slot is that of its pixel `here`, which can lie left of the block."""
+
+    def moved(self, step: Index) -> "Pairs":
+        return replace(
+            self, here=self.here + step, there=self.there + step, slots=self.slots + step
+        )
+
+    @property
+    def overhang(self) -> tuple[Index, Index]:
+        """How far left and right of the block `here` goes, while the pair has an end inside."""
+        return (self.first_dx + self.count - 1).at_least(0), (0 - self.first_dx).at_least(0)
+
+
+@dataclass(frozen=True)
+class Passes:
+    """Its methods are traced, and its `repr` names the compiled code."""
+
+    frame: Frame
+    guide: Guide
+    patch: Patch
+    rule: Rule
+    sums: Sums
+
+    @property
+    def slot_rows(self) -> int:
+        """Weights overwrite a slot's first strip and, if they differ by end, fill its last.
+
+        Sums that are not compact are made one offset at a time, and can use the slots ahead.
+        """
+        if not self.rule.symmetric:
+            return self.patch.sum_rows + STRIP
+        return self.patch.sum_rows if self.patch.compact else STRIP
+
+    @property
+    def _slot_step(self) -> int:
+        return self.slot_rows * self.frame.pitch
+
+    @property
+    def _weight_places(self) -> list[int]:
+        return [0] if self.rule.symmetric else [0, self._slot_step - STRIP * self.frame.pitch]
+
+    def only(self, pairs: Pairs, slot: Index) -> Pairs:
+        first_dx, slots = pairs.first_dx + slot, pairs.slots + slot * self._slot_step
+        return replace(pairs, first_dx=first_dx, count=Index.of(1), slots=slots)
+
+    def sum_columns(self, pairs: Pairs, unknown: Memory) -> None:
+        """For the whole strip."""
+        for here, there, sums in self._sweep(pairs, 1, beyond=2 * self.patch.radius[2]):
+            self.guide.sum_columns(self.patch, self.frame, here, there, unknown, sums)
+
+    def weigh(self, pairs: Pairs, numbers: Sequence[Vector], table: Memory) -> None:
+        """For one row."""
+        pixels, plane_step = self.patch.band, self.frame.plane_step
+
+        def features(end: Stack) -> Features:
+            return lambda n: band(end.centre, pixels)[(self.guide.planes + n) * plane_step]
+
+        for here, there, sums in self._sweep(pairs, pixels):
+            distance = join(self.patch.finish(sums, self.frame.pitch, table))
+            weights = self.rule.weigh(distance, features(here), features(there), numbers)
+            for place, weight in zip(self._weight_places, weights, strict=True):
+                band(sums, pixels)[place] = weight
+
+    def _sweep(
+        self, pairs: Pairs, pixels: int, beyond: int = 0
+    ) -> Iterator[tuple[Stack, Stack, Memory]]:
+        """Both ends of each pair that touches the block, and its place in its slot."""
+        left, right = pairs.overhang
+        # With x outermost, the offsets find their pixels in the first-level cache.
+        for column in loop(0, pairs.width + left.at_least(right) + beyond, pixels):
+            for slot in loop(0, pairs.count):
+                one = self.only(pairs, slot)
+                one = one.moved((column - one.first_dx.at_least(0)) * LANES)
+                yield one.here, one.there + one.first_dx * LANES, one.slots
+
+    def add_up(self, pairs: Pairs, count: int, mine: Memory, theirs: Memory) -> None:
+        """Add one row of `count` slots to the totals at both ends, which may be the same row.
+
+        A few pixels keep their sums in registers while all their neighbours pass by. However the
+        row is cut, a pixel meets its neighbours from left to right.
+        """
+        frame, sums, (left, right) = self.frame, self.sums, pairs.overhang
+        pixels = 3 if sums.count == 2 else 2  # more would not fit the registers
+        for x in loop(0 - left, pairs.width + right, pixels):
+            at = pairs.moved(x * LANES)
+            own = [sums.values(frame, at.here.centre + n * LANES) for n in range(pixels)]
+            gathered: dict[int, list[Vector]] = {}
+            for step in range(count + pixels - 1):
+                dx = pairs.first_dx + step
+                values = sums.values(frame, at.there.centre + dx * LANES)
+                total = sums.read(theirs, x + dx)
+                for n in range(max(step - count + 1, 0), min(step + 1, pixels)):
+                    slot = at.slots + (step - n) * self._slot_step + n * LANES
+                    weights = [slot[place] for place in self._weight_places]
+                    gaps, weights = sums.compare(own[n], values, weights)
+                    gathered[n] = sums.add(gathered.get(n), gaps, weights[0])
+                    total = sums.add(total, [-gap for gap in gaps], weights[-1])
+                sums.write(theirs, x + dx, total)
+            for n, more in gathered.items():
+                sums.write(mine, x + n, sums.merge(sums.read(mine, x + n), more))

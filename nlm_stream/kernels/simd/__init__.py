@@ -1,0 +1,1 @@
+"""Explicit vector arithmetic, from which the other kernels are written."""

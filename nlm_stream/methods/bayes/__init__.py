@@ -1,0 +1,1 @@
+"""`Bayes`, the method for the best quality."""

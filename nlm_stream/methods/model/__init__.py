@@ -1,0 +1,1 @@
+"""A method fitted to an image: fitting, applying and storing it."""

@@ -1,0 +1,122 @@
+"""A method fitted to an image."""
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from nlm_stream.errors import InputError
+from nlm_stream.geometry.axes import Layout
+from nlm_stream.geometry.blocks import Geometry
+from nlm_stream.geometry.regions import Shape
+from nlm_stream.methods.base import Method
+from nlm_stream.methods.model import stored
+from nlm_stream.methods.model.channel import FittedChannel
+from nlm_stream.methods.registry import name_of
+
+
+@dataclass(frozen=True, repr=False)
+class Model:
+    """A method, the noise, and every choice that the first pass made. `fit` returns one.
+
+    Pass it as `method` to denoise this image, or another with the same number of spatial axes
+    and channels, without a first pass. Printing it shows what was found.
+    """
+
+    method: Method
+    """The method as it was given. `statistics` has the choices that it left open."""
+    axes: str
+    # Attributes of this class are public for good, so the package reads these through functions.
+    _slicewise: bool
+    _ndim: int
+    _channels: tuple[FittedChannel, ...]
+
+    @property
+    def sigma(self) -> tuple[float, ...]:
+        """The noise's typical standard deviation in each channel, in the image's own units."""
+        return tuple(noise.sigma for channel in self._channels for noise in channel.noise)
+
+    @property
+    def statistics(self) -> Mapping[str, Any]:
+        """What the first pass found, for display. The keys may change between releases."""
+        channels = self._channels
+        shown: dict[str, Any] = {}
+        for index, channel in enumerate(channels):
+            prefix = f"channel {index} " if len(channels) > 1 else ""
+            for sample, noise in enumerate(channel.noise):
+                name = f"sample {sample} noise" if len(channel.noise) > 1 else "noise"
+                shown[prefix + name] = noise.describe()
+            for name, value in asdict(channel.filter).items() if channel.filter else ():
+                if name in ("patch", "search"):
+                    name, value = f"{name}_radius", value[-self._ndim :]
+                shown[prefix + name] = value
+        return shown
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as JSON, which every later release reads."""
+        stored.write(to_document(self), path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Model":
+        """Read a model that `save` or `nlm-stream fit` wrote."""
+        return cls(*stored.read(path))
+
+    def __repr__(self) -> str:
+        return f"Model(method={self.method!r}, axes={self.axes!r}, sigma={self.sigma})"
+
+    def __str__(self) -> str:
+        lines = [f"method: {name_of(self.method)}", f"axes: {self.axes}"]
+        lines += [f"{name}: {_brief(value)}" for name, value in self.statistics.items()]
+        return "\n".join(lines)
+
+
+def channels_of(model: Model) -> tuple[FittedChannel, ...]:
+    return model._channels
+
+
+def is_slicewise(model: Model) -> bool:
+    return model._slicewise
+
+
+def halo_of(model: Model, layout: Layout) -> Shape:
+    """The halo that serves every channel, along each axis of an image."""
+    halos = [channel.filter.halo for channel in model._channels if channel.filter]
+    z, y, x = (max(axis) for axis in zip((0, 0, 0), *halos, strict=True))
+    return layout.per_axis((z, y, x), 0)
+
+
+def working_bytes(model: Model) -> int:
+    """The peak memory of denoising a block for each of its values, halo included."""
+    arrays = [channel.filter.working_arrays for channel in model._channels if channel.filter]
+    return math.ceil(4 * (3 + max(arrays, default=0)))
+
+
+def check_suits(model: Model, geometry: Geometry) -> None:
+    """Refuse an image that the model was not fitted for."""
+    if geometry.ndim != model._ndim:
+        raise InputError(
+            f"The model is for {model._ndim} spatial axes, but the image ({geometry.axes}) has "
+            f"{geometry.ndim}. Fit a model on this image, or correct its axes."
+        )
+    counts = len(model._channels), len(model._channels[0].noise)
+    if counts != (geometry.channels, geometry.samples):
+        raise InputError(
+            f"The model is for {counts[0]} channel(s) of {counts[1]} colour sample(s), but the "
+            f"image has {geometry.channels} of {geometry.samples}. Fit a model on this image."
+        )
+
+
+def to_document(model: Model) -> dict[str, Any]:
+    """The model as JSON values, for its own file or for an output's metadata."""
+    return stored.encode(model.method, model.axes, model._slicewise, model._ndim, model._channels)
+
+
+def from_document(document: Any) -> Model:
+    return Model(*stored.decode(document))
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_brief, value))})"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

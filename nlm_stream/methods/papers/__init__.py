@@ -1,0 +1,1 @@
+"""`Classic` and the five published variants, one module each."""

@@ -1,0 +1,291 @@
+"""Every option of the public functions, each declared once.
+
+From a declaration follow the keyword in each signature, its paragraph in the docstring, its flag
+with its help, its check, and its part in a job's identity. Code reads it as `options["name"]`.
+"""
+
+import inspect
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, partial, wraps
+from typing import Annotated, Any, TypeAlias, TypedDict, TypeVar, cast, get_args
+
+from numpy.typing import DTypeLike
+
+from nlm_stream import checks
+
+ImageLike: TypeAlias = Any
+"""A path, an `Image`, or a numpy, dask, zarr or xarray array."""
+Sides: TypeAlias = int | Sequence[int] | None
+MAX_WORKERS = 4096
+
+
+@dataclass(frozen=True)
+class Option:
+    section: str
+    """The heading under which `--help` lists its flag. Without one it has no flag."""
+    value: str
+    """How its flag's value is written, which also picks the parser. A switch has none."""
+    help: str
+    """The flag shows the first sentence, and the docstrings all of it."""
+    default: Any = None
+    check: Callable[[str, Any], Any] = lambda name, value: value
+    """From its name and a given value to the value in use. It cannot depend on the image."""
+    identity: bool = True
+    """Whether a job can be resumed only with the same value."""
+    in_model: bool = False
+    """Whether a `Model` holds it, so that it is refused beside one."""
+
+
+def _switch(section: str, help: str, **settings: Any) -> Option:
+    return Option(section, "", help, False, checks.check_flag, **settings)
+
+
+class _Shared(TypedDict, total=False):
+    sigma: Annotated[
+        float | Sequence[float] | None,
+        Option(
+            "Noise",
+            "S[,S...]",
+            "The noise's standard deviation in the image's own units, one or one a channel "
+            "(default: measured). Given alone it means white Gaussian noise, and 0 copies the "
+            "image.",
+            in_model=True,
+        ),
+    ]
+    noise: Annotated[
+        str,
+        Option(
+            "Noise",
+            "KIND",
+            "One of auto, gaussian, poisson for photon counts, and rician for magnitude MRI.",
+            default="auto",
+            in_model=True,
+        ),
+    ]
+    sample: Annotated[
+        float | None,
+        Option(
+            "Noise",
+            "FRACTION",
+            "How much of the image the first pass reads; 1 is all. By default it reads up to two "
+            "million pixels a channel, and more only while too few of them are valid.",
+            check=checks.check_fraction,
+            in_model=True,
+        ),
+    ]
+    axes: Annotated[
+        str | None,
+        Option(
+            "Input",
+            "AXES",
+            "A letter an axis, such as tzyx: z y x are space, t frames, c channels, s colour "
+            "samples. Frames and channels are denoised one by one, each channel with its own "
+            "noise, and colour samples share their weights. By default the axes come from the "
+            "metadata, else from the model, else from the shape: a last axis of 2 to 4 is `s`, "
+            "the last three others are `zyx`, and the rest are `t`.",
+        ),
+    ]
+    slicewise: Annotated[bool, _switch("Input", "Denoise each z slice by itself, as a frame.")]
+    mask: Annotated[
+        ImageLike,
+        Option(
+            "Input",
+            "PATH",
+            "An image that is non-zero where to denoise. It has the image's shape or its spatial "
+            "shape, or broadcasts to it.",
+        ),
+    ]
+    nodata: Annotated[
+        float | None,
+        Option(
+            "Input",
+            "VALUE",
+            "The value of missing pixels (default: the file's own). Like masked-out, NaN and "
+            "infinite pixels, they come out unchanged and affect no others.",
+        ),
+    ]
+    flat: Annotated[
+        ImageLike,
+        Option(
+            "Input",
+            "PATH",
+            "Flat fields, one frame or a stack to average. The image first becomes the float32 "
+            "transmission `(image - dark) / (flat - dark)`, which is NaN where `flat <= dark`. "
+            "`sigma` refers to that.",
+        ),
+    ]
+    dark: Annotated[ImageLike, Option("Input", "PATH", "Dark fields, to go with the flat ones.")]
+    workers: Annotated[
+        int | None,
+        Option(
+            "Resources",
+            "N",
+            "The number of threads (default: every core allowed).",
+            check=partial(checks.check_count, most=MAX_WORKERS),
+            identity=False,
+        ),
+    ]
+    progress: Annotated[
+        bool | Callable[[str, int, int], object],
+        Option(
+            "",
+            "",
+            "True to report on stderr, or a function `(stage, done, total)`.",
+            default=False,
+            identity=False,
+        ),
+    ]
+
+
+class DenoiseOptions(_Shared, total=False):
+    dtype: Annotated[
+        DTypeLike | None,
+        Option(
+            "Output",
+            "TYPE",
+            "The result's type, such as float32 (default: the input's). Values are rounded and "
+            "clipped to it.",
+        ),
+    ]
+
+
+class FitOptions(_Shared, total=False):
+    client: Annotated[
+        Any,
+        Option(
+            "",
+            "",
+            "A `dask.distributed.Client`. By default the current one is used, unless `workers` "
+            "is given or `fit` is given a numpy array.",
+            identity=False,
+        ),
+    ]
+
+
+class Options(DenoiseOptions, FitOptions, total=False):
+    """Those of a file job, which takes them all."""
+
+    series: Annotated[
+        int | str | None,
+        Option(
+            "Input",
+            "INDEX|PATH",
+            "Which of a file's images to read, as `nlm-stream info` lists them.",
+            identity=False,
+        ),
+    ]
+    overwrite: Annotated[
+        bool,
+        _switch(
+            "Output",
+            "Replace the output once the new one is complete. It also discards an unfinished job "
+            "that does not match this one.",
+            identity=False,
+        ),
+    ]
+    chunks: Annotated[Sides, Option("Output", "N[,N...]", "A zarr output's chunks.")]
+    shards: Annotated[Sides, Option("Output", "N[,N...]", "Its shards, in whole chunks.")]
+    compression: Annotated[
+        str | None,
+        Option(
+            "Output",
+            "CODEC",
+            "One that the format has, such as zstd, blosc, gzip or lzw, or none.",
+        ),
+    ]
+    zarr_format: Annotated[
+        int | None, Option("Output", "2|3", "3, the default, gives OME-Zarr 0.5, and 2 gives 0.4.")
+    ]
+    levels: Annotated[
+        int | None,
+        Option("Output", "N", "The resolutions in an OME pyramid, the full one included."),
+    ]
+    memory: Annotated[
+        int | str | None,
+        Option(
+            "Resources",
+            "SIZE",
+            "The most to use, such as 2GB; on a cluster, for each worker.",
+            identity=False,
+        ),
+    ]
+    tile: Annotated[
+        Sides,
+        Option(
+            "Resources",
+            "N[,N...]",
+            "The pixels in one task, such as 64,256,256 for z,y,x; it never changes the result. "
+            "Given alone it also sets the output's chunks. Beside `chunks` or `shards` it grows "
+            "to whole ones.",
+            identity=False,
+        ),
+    ]
+    dry_run: Annotated[
+        bool,
+        _switch(
+            "Resources",
+            "Plan the job, forecast its memory and time, write nothing.",
+            identity=False,
+        ),
+    ]
+
+
+@cache
+def declared(record: Any = Options) -> dict[str, Option]:
+    return {name: hint.__metadata__[0] for name, hint in record.__annotations__.items()}
+
+
+def checked(given: Mapping[str, Any]) -> Options:
+    """Every option: those that were given, after their checks, and the defaults of the rest."""
+    values = {name: option.default for name, option in declared().items()}
+    for name, value in given.items():
+        if value is not values[name]:
+            values[name] = declared()[name].check(name, value)
+    return cast(Options, values)
+
+
+def identity_part(options: Options) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if declared()[name].identity}
+
+
+def held_by_a_model(options: Options) -> list[str]:
+    """The names of those that were given, though a `Model` would hold them."""
+    pairs = ((name, value, declared()[name]) for name, value in options.items())
+    return [
+        name
+        for name, value, option in pairs
+        if option.in_model and not (type(value) is type(option.default) and value == option.default)
+    ]
+
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def takes_options(function: Function) -> Function:
+    """Spell out `**options: Unpack[Record]` in the signature, and `{options}` in the docstring."""
+    signature = inspect.signature(function)
+    *leading, packed = signature.parameters.values()
+    (record,) = get_args(packed.annotation)
+    keywords, paragraphs = [], []
+    for name, option in declared(record).items():
+        hint = record.__annotations__[name].__origin__
+        keyword = inspect.Parameter(name, packed.KEYWORD_ONLY, default=option.default)
+        keywords.append(keyword.replace(annotation=hint))
+        paragraphs += [
+            name,
+            textwrap.indent(textwrap.fill(option.help, 92, break_on_hyphens=False), "    "),
+        ]
+    signature = signature.replace(parameters=[*leading, *keywords])
+
+    @wraps(function)
+    def call(*arguments: Any, **given: Any) -> Any:
+        if unknown := given.keys() - signature.parameters.keys():
+            name = function.__name__
+            raise TypeError(f"{name}() got an unexpected keyword argument {min(unknown)!r}")
+        return function(*arguments, **given)
+
+    call.__signature__ = signature  # type: ignore[attr-defined]
+    call.__doc__ = (inspect.getdoc(function) or "").replace("{options}", "\n".join(paragraphs))
+    return cast(Function, call)
