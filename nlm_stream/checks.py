@@ -6,6 +6,8 @@ import numpy as np
 
 from nlm_stream.errors import InputError
 
+MAX_TIME_RADIUS = 16
+
 
 def check_flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
@@ -29,3 +31,14 @@ def check_fraction(name: str, value: object) -> float:
     if not (fraction := check_number(name, value, 0, 1)):
         raise InputError(f"{name} is a fraction of the image, and must exceed 0.")
     return fraction
+
+
+def check_time_radius(name: str, value: object) -> int | str:
+    if isinstance(value, str) and value == "auto":
+        return value
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not whole or not 0 <= (radius := int(value)) <= MAX_TIME_RADIUS:  # type: ignore[call-overload]
+        raise InputError(
+            f"{name} must be 'auto' or a whole number from 0 to {MAX_TIME_RADIUS}, not {value!r}."
+        )
+    return radius

@@ -75,6 +75,27 @@ class _Shared(TypedDict, total=False):
             in_model=True,
         ),
     ]
+    hot_pixels: Annotated[
+        bool,
+        _switch(
+            "Noise",
+            "Replace lone pixels that the noise and their neighbours cannot explain. It runs "
+            "before the filter, and `Model.statistics` shows their share in the sample.",
+            in_model=True,
+        ),
+    ]
+    time_radius: Annotated[
+        int | str | None,
+        Option(
+            "Noise",
+            "N|auto",
+            "Also search this many frames before and after each frame, or auto to pick that from "
+            "the data. It applies to the last `t` axis. By default frames are kept apart, since "
+            "mixing them changes what a measurement over time means.",
+            check=checks.check_time_radius,
+            in_model=True,
+        ),
+    ]
     axes: Annotated[
         str | None,
         Option(

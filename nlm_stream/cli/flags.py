@@ -12,6 +12,7 @@ Flags = list[Flag]
 _SECTIONS = "Method", "Noise", "Input", "Output", "Resources"
 _PARSERS = {
     "N": int,
+    "N|auto": lambda text: int(text) if text.isdecimal() else text,
     "2|3": int,
     "FRACTION": float,
     "VALUE": number,

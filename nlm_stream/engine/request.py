@@ -4,6 +4,7 @@ import logging
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import dask
@@ -18,7 +19,7 @@ from nlm_stream.engine.source.image import raster_of
 from nlm_stream.engine.source.opening import in_order_of, make_source, with_axes
 from nlm_stream.errors import InputError
 from nlm_stream.geometry.axes import UNKNOWN
-from nlm_stream.methods.model.fitting import fit_model
+from nlm_stream.methods.model.fitting import fit_model, remarks_on
 from nlm_stream.methods.model.model import (
     Model,
     channels_of,
@@ -126,20 +127,10 @@ class Request:
         """The model, after a first pass if anything is left to estimate."""
         model = self.method
         if not isinstance(model, Model):
-            model = fit_model(
-                model,
-                self.source.geometry,
-                lambda channel: self.survey(channel, runner),
-                self.options["sigma"],
-                self.options["noise"],
-            )
-            if self.options["sigma"] is None and not any(
-                channel.filter for channel in channels_of(model)
-            ):
-                self.warn(
-                    "The first pass found no noise, so the result is a copy of the image. If it "
-                    "has noise, give sigma, or sample=1 to look everywhere."
-                )
+            survey_of = partial(self.survey, runner=runner)
+            model = fit_model(model, self.source.geometry, survey_of, self.options)
+            for level, remark in remarks_on(model, self.options):
+                (self.warn if level >= logging.WARNING else log.info)(remark)
         log_model(model)
         return model
 

@@ -156,6 +156,9 @@ class Filter(ABC):
     def fit(cls, method: Any, channel: Channel) -> Self:
         """Make every choice that `method` leaves open."""
 
+    def with_strength(self, strength: float) -> Self:
+        return replace(self, strength=strength)
+
     @property
     def axes(self) -> tuple[int, ...]:
         """Those of z, y and x, as 0, 1 and 2, along which it looks at other pixels."""

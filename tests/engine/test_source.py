@@ -25,7 +25,7 @@ def test_a_block_is_cut_from_one_reflection_of_the_whole_image(data, shape, halo
         slice(a, data.draw(st.integers(a + 1, n))) for a, n in zip(starts, shape, strict=True)
     )
     reach = regions.with_halo(box, halo, shape)
-    block = Window(Layout(shape, "zyx"), reach, image[reach], None).block(box, halo)
+    block = Excerpt(Layout(shape, "zyx"), reach, image[reach], None).block(box, halo)
     padded = np.pad(image, [(h, h) for h in halo], mode="reflect")
     expected = padded[tuple(slice(p.start, p.stop + 2 * h) for p, h in zip(box, halo, strict=True))]
     assert np.array_equal(block.values[0], expected)

@@ -76,6 +76,10 @@ class BayesFilter(Filter):
             pilot=None if plain else AutoFilter.fit(Auto(strength=method.strength), channel),
         )
 
+    def with_strength(self, strength: float) -> Self:
+        pilot = self.pilot and self.pilot.with_strength(strength)
+        return replace(self, strength=strength, pilot=pilot)
+
     @property
     def halo(self) -> Triple:
         z, y, x = map(max, self.first.halo, self.pilot.halo if self.pilot else (0, 0, 0))

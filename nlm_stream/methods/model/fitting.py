@@ -1,6 +1,7 @@
 """Fitting a method to every channel of an image."""
 
-from collections.abc import Callable, Sequence
+import logging
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,20 +11,18 @@ from nlm_stream.errors import InputError, unknown_choice
 from nlm_stream.geometry.blocks import Geometry, Survey
 from nlm_stream.methods.base import Channel, Method
 from nlm_stream.methods.model.channel import FittedChannel, without_alpha
-from nlm_stream.methods.model.model import Model
+from nlm_stream.methods.model.model import Model, channels_of
 from nlm_stream.methods.registry import FILTERS, name_of
 from nlm_stream.noise.estimate import fit_noise
 from nlm_stream.noise.model import NOISE_KINDS
+from nlm_stream.options import Options
 
 
 def fit_model(
-    method: Method,
-    geometry: Geometry,
-    survey_of: Callable[[int], Survey],
-    sigma: float | Sequence[float] | None = None,
-    noise: str = "auto",
+    method: Method, geometry: Geometry, survey_of: Callable[[int], Survey], options: Options
 ) -> Model:
     """Fit each index of the `c` axis on its own. A survey runs only if something is unknown."""
+    sigma, noise = options["sigma"], options["noise"]
     if noise not in NOISE_KINDS:
         raise unknown_choice("noise", noise, NOISE_KINDS)
     if noise == "poisson" and sigma is not None:
@@ -37,6 +36,18 @@ def fit_model(
         fitted = FILTERS[name_of(method)].fit(method, channel) if noisy else None
         channels.append(FittedChannel(found, fitted))
     return Model(method, geometry.axes, geometry.slicewise, geometry.ndim, tuple(channels))
+
+
+def remarks_on(model: Model, options: Options) -> Iterator[tuple[int, str]]:
+    """What the user should be told of a model that was just fitted, with its logging level."""
+    if options["sigma"] is None and not any(each.filter for each in channels_of(model)):
+        yield (
+            logging.WARNING,
+            (
+                "The first pass found no noise, so the result is a copy of the image. If it "
+                "has noise, give sigma, or sample=1 to look everywhere."
+            ),
+        )
 
 
 def _sigma_by_channel(sigma: Any, geometry: Geometry) -> Sequence[tuple[float, ...] | None]:

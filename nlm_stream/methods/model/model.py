@@ -2,8 +2,8 @@
 
 import math
 import os
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from nlm_stream.errors import InputError
@@ -77,6 +77,23 @@ def channels_of(model: Model) -> tuple[FittedChannel, ...]:
 
 def is_slicewise(model: Model) -> bool:
     return model._slicewise
+
+
+def with_strength(model: Model, strength: float) -> Model:
+    """The model that a fit at this strength would give. No statistic depends on the strength."""
+    method = replace(model.method, strength=strength)
+    channels = tuple(
+        replace(each, filter=each.filter and each.filter.with_strength(float(strength)))
+        for each in model._channels
+    )
+    return replace(model, method=method, _channels=channels)
+
+
+def only_channels(model: Model, chosen: Collection[int]) -> Model:
+    """A model that copies all other channels."""
+    numbered = enumerate(model._channels)
+    channels = tuple(each if n in chosen else replace(each, filter=None) for n, each in numbered)
+    return replace(model, _channels=channels)
 
 
 def halo_of(model: Model, layout: Layout) -> Shape:
