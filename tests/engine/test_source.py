@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nlm_stream as nlm
+from nlm_stream.engine.source.source import Excerpt
 from nlm_stream.geometry import regions
 from nlm_stream.geometry.axes import Layout
 from tests.engine.support import CLASSIC, noisy, read, stored
