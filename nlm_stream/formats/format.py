@@ -98,7 +98,7 @@ def losses(raster: Raster, format_name: str, kept: Collection[str] = ()) -> list
     """A warning about all that the raster says and a format drops.
 
     `kept` holds keys of `native`, and any of "voxel size", "units", "time step", "channel names",
-    "nodata value" and "alpha".
+    "nodata value", "alpha" and "origin".
     """
     space = [i for i, axis in enumerate(raster.axes) if axis in "zyx"]
     time = [i for i, axis in enumerate(raster.axes) if axis == "t"]
@@ -109,6 +109,7 @@ def losses(raster: Raster, format_name: str, kept: Collection[str] = ()) -> list
         "channel names": any(raster.channel_names),
         "nodata value": raster.nodata is not None,
         "alpha": bool(raster.alpha),
+        "origin": any(raster.origin),
         **dict.fromkeys(raster.native, True),
     }
     lost = [name for name, there in present.items() if there and name not in kept]
