@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 
 _NAMES = {
-    "t": ("t", "time", "timepoint", "frame", "frames"),
-    "c": ("c", "ch", "channel", "channels", "band", "bands"),
-    "z": ("z", "depth", "plane", "slice"),
-    "y": ("y", "row", "rows", "height", "lat", "latitude"),
-    "x": ("x", "col", "column", "columns", "width", "lon", "longitude"),
+    "t": ("t", "time", "times", "timepoint", "valid_time", "frame", "frames"),
+    "c": ("c", "ch", "channel", "channels", "band", "bands", "wavelength"),
+    "z": ("z", "zspace", "depth", "plane", "slice"),
+    "y": ("y", "yspace", "row", "rows", "height", "lat", "latitude", "northing"),
+    "x": ("x", "xspace", "col", "column", "columns", "width", "lon", "longitude", "easting"),
     "s": ("s", "rgb", "rgba", "samples"),
 }
 _LETTERS = {name: letter for letter, names in _NAMES.items() for name in names}
