@@ -1,9 +1,11 @@
-"""Text for a terminal or a log: safe to print, and a line of progress."""
+"""Text for a terminal, a log or a notebook: safe to print, and a display of progress."""
 
+import html
 import shutil
 import sys
 import time
 from collections.abc import Iterable
+from typing import Any
 
 _TERMINAL_INTERVAL = 0.1
 _LOG_INTERVAL = 30.0
@@ -26,6 +28,19 @@ def format_bytes(size: float) -> str:
         if size >= 0.9995 * factor:
             return f"{size / factor:.3g} {unit}" if size < 1e15 else f"{size / factor:,.0f} {unit}"
     return f"{size:.0f} bytes"
+
+
+def format_rate(pixels: float, seconds: float) -> str:
+    """A speed, in a unit that keeps its digits.
+
+    >>> format_rate(4096, 0.3), format_rate(2**30, 40)
+    ('13.7 thousand pixels a second', '26.8 million pixels a second')
+    """
+    rate = pixels / seconds
+    for word, factor in ("billion", 1e9), ("million", 1e6), ("thousand", 1e3):
+        if rate >= 0.9995 * factor:
+            return f"{rate / factor:.3g} {word} pixels a second"
+    return f"{rate:.3g} pixels a second"
 
 
 def duration(seconds: float) -> str:
@@ -69,13 +84,13 @@ class ProgressLine:
         self._done = done
         elapsed = now - self._started
         if done >= total:
-            self.clear()
-            if stage != self._ended or elapsed >= _SLOW_ROUND:
-                self.say(f"{stage}: {done:,} of {total:,} in {duration(elapsed)}")
+            news = stage != self._ended or elapsed >= _SLOW_ROUND
+            self._end(f"{done:,} of {total:,} in {duration(elapsed)}", news)
             self._ended = stage
         elif now - self._printed >= _LOG_INTERVAL or (self._live and self._is_due(now)):
             self._printed = now
-            self._show(done, total, (done - self._done_at_start) / elapsed if elapsed else 0)
+            rate = (done - self._done_at_start) / elapsed if elapsed else 0
+            self._show(done / total, _figures(done, total, rate))
 
     def say(self, text: str) -> None:
         """Print a line that stays, in place of the bar."""
@@ -91,19 +106,59 @@ class ProgressLine:
     def _is_due(self, now: float) -> bool:
         return not self._drawn or now - self._printed >= _TERMINAL_INTERVAL
 
-    def _show(self, done: int, total: int, rate: float) -> None:
-        figures = f"{done:,} of {total:,} ({100 * done // total}%)"
-        if rate:
-            pace = f"{rate:,.1f}/s" if rate >= 1 else f"{duration(1 / rate)} each"
-            figures += f", {pace}, {duration((total - done) / rate)} left"
+    def _end(self, figures: str, news: bool) -> None:
+        self.clear()
+        if news:
+            self.say(f"{self._stage}: {figures}")
+
+    def _show(self, share: float, figures: str) -> None:
         if not self._live:
             self.say(f"{self._stage}: {figures}")
             return
-        bar = "#" * (_BAR_WIDTH * done // total)
+        bar = "#" * int(_BAR_WIDTH * share)
         line = f"{self._stage}: [{bar:<{_BAR_WIDTH}}] {figures}"
         line = line if len(line) <= _width() else f"{self._stage}: {figures}"[: _width()]
         print(f"\r{line:<{self._drawn}}", end="", file=sys.stderr, flush=True)
         self._drawn = len(line)
+
+
+class NotebookProgress(ProgressLine):
+    """The same in a notebook, where stderr is drawn as an error: one bar a stage, kept current."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._live = True
+        self._displays: dict[str, Any] = {}
+
+    def _is_due(self, now: float) -> bool:
+        return self._stage not in self._displays or now - self._printed >= _TERMINAL_INTERVAL
+
+    def _end(self, figures: str, news: bool) -> None:
+        self._show(1, figures)
+
+    def _show(self, share: float, figures: str) -> None:
+        text = f"{self._stage}: {figures}"
+        bar = f'<progress value="{share:.3f}"></progress> {html.escape(text)}'
+        content = {"text/html": bar, "text/plain": text}
+        if self._stage in self._displays:
+            self._displays[self._stage].update(content, raw=True)
+        else:
+            from IPython.display import display
+
+            self._displays[self._stage] = display(content, raw=True, display_id=True)
+
+
+def in_notebook() -> bool:
+    """Whether this is a Jupyter kernel. IPython in a terminal has none."""
+    return "IPython" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")
+
+
+def _figures(done: int, total: int, rate: float) -> str:
+    figures = f"{done:,} of {total:,} ({100 * done // total}%)"
+    if not rate:
+        return figures
+    pace = f"{rate:,.1f}/s" if rate >= 1 else f"{duration(1 / rate)} each"
+    return f"{figures}, {pace}, {duration((total - done) / rate)} left"
 
 
 def _width() -> int:

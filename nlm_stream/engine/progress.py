@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 from nlm_stream.errors import InputError
-from nlm_stream.terminal import ProgressLine
+from nlm_stream.terminal import NotebookProgress, ProgressLine, in_notebook
 
 Progress: TypeAlias = Callable[[str, int, int], object]
 """Gets the stage's name, and how much of it is done out of how much."""
@@ -21,4 +21,6 @@ def as_progress(progress: object) -> Progress:
         raise InputError(
             f"progress must be True, False or a function (stage, done, total), not {progress!r}."
         )
-    return ProgressLine() if progress else silent
+    if not progress:
+        return silent
+    return NotebookProgress() if in_notebook() else ProgressLine()
