@@ -69,7 +69,9 @@ def denoise(
     dtype = check_dtype(request.options["dtype"], request.source.dtype)
     if request.in_memory and not isinstance(image, Image):
         threads = request.threads()
-        result: Any = denoise_in_memory(request.source, request.fit(threads), dtype, threads)
+        result: Any = denoise_in_memory(
+            request.source, request.fit(threads), dtype, threads, request.progress
+        )
     else:
         from nlm_stream.engine.tiles.lazy import denoise_lazily
 

@@ -13,7 +13,7 @@ from nlm_stream.engine.tiles.denoiser import divide
 from nlm_stream.engine.tiles.pyramid import level_memory
 from nlm_stream.formats.output import Output
 from nlm_stream.geometry import regions
-from nlm_stream.geometry.regions import Shape
+from nlm_stream.geometry.regions import Region, Shape
 
 # Python with its libraries, and numba while it compiles.
 PROCESS_BYTES = 280 * 10**6
@@ -46,6 +46,15 @@ class Workload:
     """For each value of a block."""
     processes: int
     remote: bool
+    origin: Shape = ()
+    """Where in the image the output starts, if not at its corner."""
+
+    @property
+    def region(self) -> Region:
+        """The part of the image that tiles cover."""
+        shape = self.output.shapes[0]
+        sides = zip(self.origin or (0,) * len(shape), shape, strict=True)
+        return tuple(slice(start, start + length) for start, length in sides)
 
 
 @dataclass(frozen=True)
@@ -67,7 +76,7 @@ class Plan:
 
     @property
     def tiles(self) -> int:
-        return regions.count(self._shape, self.tile)
+        return regions.count(self.workload.output.shapes[0], self.tile)
 
     @cached_property
     def block(self) -> Shape:
@@ -177,7 +186,9 @@ def excerpt_bytes(source: Source) -> int:
     """For each value that a task reads: the arrays, and what is made from them."""
     arrays = source.arrays
     size = sum(array.dtype.itemsize * (2 if is_dask(array) else 1) for array in arrays.values())
-    return size + 20 * ("flat" in arrays) + 3 * ("mask" in arrays or source.nodata is not None)
+    corrected = "flat" in arrays or "dark" in arrays
+    masked = bool(arrays.keys() & {"mask", "valid", "copied"}) or source.nodata is not None
+    return size + 20 * corrected + 3 * masked
 
 
 def decoding_memory(source: Source, threads: int, shared: bool) -> int:

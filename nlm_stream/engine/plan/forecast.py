@@ -34,7 +34,7 @@ def forecast_seconds(plan: Plan, denoiser: Denoiser, runner: Runner) -> float:
     sent = plan.workload.source.sent(denoiser.reach(block))
     ((reading, computing),) = runner.gather([Call("trial", _trial, (denoiser, block, sent))])
 
-    values = math.prod(layout.shape)
+    values = math.prod(output.shapes[0])
     written = sum(map(math.prod, output.shapes)) * plan.workload.dtype.itemsize
     total = values * (reading * plan.decodes + computing) + plan.tiles * _SECONDS_A_TASK
     total += written * _SECONDS_A_WRITTEN_BYTE

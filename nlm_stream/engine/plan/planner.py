@@ -123,7 +123,7 @@ def _starting_points(workload: Workload, tile: Shape, threads: int) -> Iterator[
 
 def _grown(plan: Plan, memory: int) -> Plan:
     """Double the tile along the axis that gains most, for as long as that pays and fits."""
-    workload, shape = plan.workload, plan.workload.source.layout.shape
+    workload, shape = plan.workload, plan.workload.output.shapes[0]
     # The size stops early, so that memory is the same for any image that is not small.
     chunk = math.prod(chunks_of(workload.source.arrays["image"]))
     largest = min(max(_USUAL_TILE, 8 * chunk, plan.block_pixels), _LARGEST_TILE)

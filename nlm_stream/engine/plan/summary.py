@@ -5,14 +5,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from nlm_stream.engine.plan.costs import Plan
-from nlm_stream.terminal import duration, format_bytes, format_shape
+from nlm_stream.terminal import duration, format_bytes, format_rate, format_shape
 
 
 def plan_values(plan: Plan, workers: int, limit: int, seconds: float | None) -> dict[str, Any]:
     layout, output = plan.workload.source.layout, plan.workload.output
     return {
         "destination": output.destination,
-        "shape": list(layout.shape),
+        "shape": list(output.shapes[0]),
         "axes": layout.axes,
         "dtype": plan.workload.dtype.name,
         "chunks": list(output.unit),
@@ -48,8 +48,9 @@ def describe_plan(plan: Mapping[str, Any]) -> str:
 def describe_run(plan: Mapping[str, Any], computed: int, seconds: float) -> str:
     tiles = plan["tiles"]
     earlier = f" ({tiles - computed:,} were already done)" if computed < tiles else ""
-    rate = math.prod(plan["shape"]) * computed / tiles / seconds / 1e6
+    pixels = math.prod(plan["shape"]) * computed / tiles
+    rate = f", {format_rate(pixels, seconds)}" if computed else ""
     return (
         f"Wrote {plan['destination']}: {tiles:,} tile{'s' * (tiles > 1)}{earlier} in "
-        f"{duration(seconds)}, {rate:.1f} million pixels a second"
+        f"{duration(seconds)}{rate}"
     )

@@ -1,11 +1,13 @@
 """The driver for numpy arrays: threads fill one result, each reading its tile in place."""
 
 import math
+from itertools import count
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nlm_stream.engine.progress import Progress
 from nlm_stream.engine.runners.runner import Call, Runner
 from nlm_stream.engine.source.source import Sent, Source
 from nlm_stream.engine.tiles.denoiser import Denoiser, block_pixels, divide
@@ -21,7 +23,7 @@ _SMALLEST_TILE_PIXELS = 2**14
 
 
 def denoise_in_memory(
-    source: Source, model: Model, dtype: np.dtype[Any], runner: Runner
+    source: Source, model: Model, dtype: np.dtype[Any], runner: Runner, progress: Progress
 ) -> NDArray[Any]:
     layout = source.layout
     frame = math.prod(layout.triple(layout.shape, 1))
@@ -47,5 +49,7 @@ def denoise_in_memory(
 
     tiles = regions.cut(whole(layout.shape), tile)
     calls = (Call("denoise", fill, (each, source.sent(denoiser.reach(each)))) for each in tiles)
-    runner.run(calls, lambda *_: None)
+    done, total = count(1), regions.count(layout.shape, tile)
+    progress("denoising", 0, total)
+    runner.run(calls, lambda *_: progress("denoising", next(done), total))
     return result
