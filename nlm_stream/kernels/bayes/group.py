@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nlm_stream.geometry.blocks import Floats
-from nlm_stream.kernels.bayes.solve import BLOCK_COLUMNS, BLOCK_ROWS, Matrix, multiply_band, solve
+from nlm_stream.kernels.bayes.solve import PANEL_COLUMNS, PANEL_ROWS, Matrix, multiply_band, solve
 from nlm_stream.kernels.compiler import kernel
 from nlm_stream.kernels.simd.vectors import (
     LANES,
@@ -43,7 +43,7 @@ class Workspace(NamedTuple):
     size: Any
     """The pixels in a patch."""
     pitch: Any
-    """The same, padded to whole blocks."""
+    """The same, padded to whole panels."""
     noisy: Any
     """A centred patch in each row."""
     spare: Any
@@ -60,8 +60,8 @@ class Workspace(NamedTuple):
 
 def make_workspace(size: int, patches: int) -> Workspace:
     """Room for a group of up to `patches` patches of `size` pixels."""
-    pitch = -(-size // BLOCK_COLUMNS) * BLOCK_COLUMNS
-    noisy, spare = aligned_zeros(2, patches + BLOCK_ROWS, pitch)
+    pitch = -(-size // PANEL_COLUMNS) * PANEL_COLUMNS
+    noisy, spare = aligned_zeros(2, patches + PANEL_ROWS, pitch)
     system, identity = aligned_zeros(pitch * 2 * pitch), padded(np.eye(size), pitch)
     return Workspace(size, pitch, noisy, spare, system, identity, *aligned_zeros(4, pitch + LANES))
 
@@ -114,7 +114,7 @@ def _weigh(work: Any) -> None:
 def _write_changes(work: Any, count: Index) -> None:
     work = Workspace(*work)
     solution = Matrix(work.system + work.pitch, 2 * work.pitch)
-    for top in loop(0, count * work.pitch, BLOCK_ROWS * work.pitch):
+    for top in loop(0, count * work.pitch, PANEL_ROWS * work.pitch):
         out, patches = Matrix(work.spare + top, work.pitch), Matrix(work.noisy + top, work.pitch)
         multiply_band(out, patches, solution, work.size, (0, work.pitch))
 
@@ -129,8 +129,8 @@ def filter_group(
     """
     failures = 0
     while failures < len(_RIDGES):
-        for top in range(0, work.size, BLOCK_ROWS):
-            _write_scatter(work, guide, count, top, top - top % BLOCK_COLUMNS)
+        for top in range(0, work.size, PANEL_ROWS):
+            _write_scatter(work, guide, count, top, top - top % PANEL_COLUMNS)
         _add_noise(work, correlation, guard if guard else 1.0, 1 + guard)
         if not solve(work.system, work.size, work.pitch, _RIDGES[failures]):
             failures += 1

@@ -1,6 +1,6 @@
 """Products and Cholesky solves for small matrices.
 
-Matrices are flat, and padded to whole blocks. The padding may hold anything, since no sum runs
+Matrices are flat, and padded to whole panels. The padding may hold anything, since no sum runs
 over it. A row lies across the lanes, so a group's matrices stay in the first-level cache, and
 patches reach them as whole vectors. One group to a lane would need eight times the room, and a
 transpose each way.
@@ -24,8 +24,9 @@ from nlm_stream.kernels.simd.vectors import (
     traced,
 )
 
-BLOCK_ROWS = 4
-BLOCK_COLUMNS = 2 * LANES
+# A panel is the part of a product that is summed in registers.
+PANEL_ROWS = 4
+PANEL_COLUMNS = 2 * LANES
 
 # A pivot with less than this share of its diagonal entry left is mostly rounding error.
 _LEAST_PIVOT = 2e-6
@@ -48,17 +49,17 @@ def multiply_band(
     *,
     subtract: bool = False,
 ) -> None:
-    """Write the first `BLOCK_ROWS` rows of `left @ right` to `out`, or subtract them from it."""
-    block = [(i, j) for i in range(BLOCK_ROWS) for j in range(0, BLOCK_COLUMNS, LANES)]
-    for column in loop(*columns, BLOCK_COLUMNS):
+    """Write the first `PANEL_ROWS` rows of `left @ right` to `out`, or subtract them from it."""
+    panel = [(i, j) for i in range(PANEL_ROWS) for j in range(0, PANEL_COLUMNS, LANES)]
+    for column in loop(*columns, PANEL_COLUMNS):
         target = out.start + column
-        sums = [Register(target[i * out.down + j] if subtract else 0) for i, j in block]
+        sums = [Register(target[i * out.down + j] if subtract else 0) for i, j in panel]
         for inner in loop(0, depth):
             factors, values = left.start + inner * left.across, right.start + inner * right.down
-            for (i, j), total in zip(block, sums, strict=True):
+            for (i, j), total in zip(panel, sums, strict=True):
                 factor = factors.broadcast(i * left.down)
                 total.set(fma(-factor if subtract else factor, values[column + j], total.get()))
-        for (i, j), total in zip(block, sums, strict=True):
+        for (i, j), total in zip(panel, sums, strict=True):
             target[i * out.down + j] = total.get()
 
 
@@ -70,7 +71,7 @@ def _eliminate_above(system: Memory, width: Index, top: Index, start: Index) -> 
 
 @traced
 def _eliminate_below(system: Memory, width: Index, top: Index, start: Index, size: Index) -> None:
-    end = top + BLOCK_ROWS
+    end = top + PANEL_ROWS
     band, below = Matrix(system + top * width, width), Matrix(system + end * width, width)
     factors = Matrix(band.start + end, width)
     multiply_band(band, factors, below, size - end, (start, width), subtract=True)
@@ -97,9 +98,9 @@ def solve(system: Floats, size: int, pitch: int, ridge: float) -> bool:
     Only the upper triangle of `A` counts, and its diagonal is first raised by the share `ridge`.
     """
     width = 2 * pitch
-    least = np.empty(BLOCK_ROWS, np.float32)
-    for top in range(0, size, BLOCK_ROWS):
-        start, end = top - top % BLOCK_COLUMNS, min(top + BLOCK_ROWS, size)
+    least = np.empty(PANEL_ROWS, np.float32)
+    for top in range(0, size, PANEL_ROWS):
+        start, end = top - top % PANEL_COLUMNS, min(top + PANEL_ROWS, size)
         for i in range(top, end):
             least[i - top] = system[i * width + i] * _LEAST_PIVOT
             system[i * width + i] *= 1 + ridge
@@ -112,9 +113,9 @@ def solve(system: Floats, size: int, pitch: int, ridge: float) -> bool:
             for later in range(i + 1, end):
                 _subtract_row(system, later * width, row, system[row + later], start, width)
 
-    for top in range((size - 1) // BLOCK_ROWS * BLOCK_ROWS, -1, -BLOCK_ROWS):
+    for top in range((size - 1) // PANEL_ROWS * PANEL_ROWS, -1, -PANEL_ROWS):
         _eliminate_below(system, width, top, pitch, size)
-        for i in range(min(top + BLOCK_ROWS, size) - 1, top - 1, -1):
+        for i in range(min(top + PANEL_ROWS, size) - 1, top - 1, -1):
             row = i * width
             _scale_row(system, row, np.float32(1) / system[row + i], pitch, width)
             for earlier in range(top, i):

@@ -85,7 +85,7 @@ def _run(
     changes: Floats,
     weights: Floats,
 ) -> None:
-    # References go in raster order, so any tile adds the same numbers to a pixel in the same order.
+    # References go in raster order, so the order of additions does not depend on the tiling.
     correlation, guard = noise
     for reference in range(len(corners)):
         count = find_group(images.compared, search, corners[reference], own[reference])

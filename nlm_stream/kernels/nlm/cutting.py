@@ -1,4 +1,4 @@
-"""Cutting a tile into blocks of one shape, one for each vector lane."""
+"""Cutting a block into pieces of one shape, one for each vector lane."""
 
 import functools
 import math
@@ -17,8 +17,8 @@ STRIP = 8
 _ROW_COST = 6
 
 
-class Blocks(NamedTuple):
-    """Blocks that cover a tile. Where they overlap or repeat, they give the same pixels.
+class Pieces(NamedTuple):
+    """Pieces that cover a block. Where they overlap or repeat, they give the same pixels.
 
     A traced function gets an `Index` in place of each number, and `Memory` for the array.
     """
@@ -26,6 +26,7 @@ class Blocks(NamedTuple):
     shape: Any
     halo: Any
     groups: Any
+    """How many groups of `LANES` pieces there are. A group is computed at once."""
     corners: Any
     """The (z, y, x) of each, by group and lane."""
 
@@ -35,10 +36,10 @@ def round_up(number: int, step: int) -> int:
 
 
 @functools.lru_cache(64)
-def cut(core: Triple, largest: Triple, halo: Triple, overhang: Triple, band: int) -> Blocks:
-    """The cut that takes the least work, counting idle lanes.
+def cut(core: Triple, largest: Triple, halo: Triple, overhang: Triple, band: int) -> Pieces:
+    """Choose the shape of piece that takes the least work, counting that of idle lanes.
 
-    The work passes a block's edge by up to `overhang`, and takes `band` pixels along x at a time.
+    The loops run up to `overhang` past a piece's edge, and take `band` pixels along x at a time.
     """
 
     def work(shape: Sequence[int]) -> float:
@@ -52,9 +53,9 @@ def cut(core: Triple, largest: Triple, halo: Triple, overhang: Triple, band: int
         {math.ceil(n / (math.ceil(n / most) + more)) for more in range(LANES)}
         for n, most in zip(core, largest, strict=True)
     )
-    # A frame is loaded by whole vectors, which must not pass the end of a row.
+    # A scratch array is loaded by whole vectors, which must not pass the end of a row.
     shape = min(((z, y, max(x, min(core[2], LANES))) for z, y, x in product(*sides)), key=work)
     starts = (np.minimum(range(0, n, side), n - side) for n, side in zip(core, shape, strict=True))
     corners = np.array(list(product(*starts)), np.int64)
     groups = math.ceil(len(corners) / LANES)
-    return Blocks(shape, halo, groups, np.resize(corners, (groups, LANES, 3)))
+    return Pieces(shape, halo, groups, np.resize(corners, (groups, LANES, 3)))

@@ -1,8 +1,8 @@
 """Patch distances between a strip of pixels and the same strip at one offset.
 
 A distance takes two steps. `sum_columns` squares the differences and sums what it can along z and
-y, in registers. `finish` then does so across x. Sums are direct and in a fixed
-order: running sums and integral images would make a pixel depend on where its block starts.
+y, in registers. `finish` then sums along x. Sums are direct and in a fixed order:
+running sums and integral images would make a pixel depend on where its piece starts.
 """
 
 import functools
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from nlm_stream.geometry.blocks import Triple
 from nlm_stream.kernels.nlm.cutting import STRIP
-from nlm_stream.kernels.nlm.frames import Frame, Stack
+from nlm_stream.kernels.nlm.scratch import Scratch, Stack
 from nlm_stream.kernels.simd.vectors import (
     LANES,
     Memory,
@@ -47,7 +47,7 @@ class Patch(Protocol):
 
     @property
     def sum_rows(self) -> int:
-        """The rows of scratch that `sum_columns` fills."""
+        """The rows that `sum_columns` fills."""
 
     @property
     def total(self) -> float:
@@ -195,7 +195,7 @@ class Scattered:
 
 @dataclass(frozen=True)
 class Guide:
-    """The first `planes` of a frame, whose squared differences add up to the distance."""
+    """The first `planes` of a scratch array, whose squared differences add up to the distance."""
 
     planes: int
     has_invalid: bool
@@ -203,7 +203,7 @@ class Guide:
     def sum_columns(
         self,
         patch: Patch,
-        frame: Frame,
+        scratch: Scratch,
         mine: Stack,
         theirs: Stack,
         unknown: Memory,
@@ -213,17 +213,17 @@ class Guide:
 
         A difference that is NaN becomes `unknown[plane]`.
         """
-        corner = frame.step(0, *patch.radius[1:])
+        corner = scratch.step(0, *patch.radius[1:])
 
         def difference(plane: int, z: int, y: int) -> Vector:
-            at = plane * frame.plane_step + y * frame.pitch - corner
+            at = plane * scratch.plane_step + y * scratch.pitch - corner
             gap = mine.layers[z][at] - theirs.layers[z][at]
             return where(is_nan(gap), unknown.broadcast(plane), gap) if self.has_invalid else gap
 
         def differences(z: int, y: int) -> list[Vector]:
             return [difference(plane, z, y) for plane in range(self.planes)]
 
-        patch.sum_columns(differences, sums, frame.pitch)
+        patch.sum_columns(differences, sums, scratch.pitch)
 
 
 def weighted_sum(terms: Sequence[tuple[float, Vector]]) -> Vector:

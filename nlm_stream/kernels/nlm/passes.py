@@ -1,6 +1,6 @@
 """The search's three passes over a strip of rows, for one run of offsets along x.
 
-Each offset has a slot of scratch. The first pass sums the patches' columns into it, the second
+Each offset has a slot of memory. The first pass sums the patches' columns into it, the second
 turns those into weights in place, and the third adds each weight to both ends of its pair. One
 fused pass would not fit the registers.
 """
@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 from nlm_stream.kernels.nlm.cutting import STRIP
 from nlm_stream.kernels.nlm.distances import Guide, Patch
-from nlm_stream.kernels.nlm.frames import Frame, Stack, band
+from nlm_stream.kernels.nlm.scratch import Scratch, Stack, band
 from nlm_stream.kernels.nlm.sums import Sums
 from nlm_stream.kernels.nlm.weights import Features, Rule
 from nlm_stream.kernels.simd.vectors import LANES, Index, Memory, Vector, join, loop
@@ -18,7 +18,7 @@ from nlm_stream.kernels.simd.vectors import LANES, Index, Memory, Vector, join, 
 
 @dataclass(frozen=True)
 class Pairs:
-    """Rows of pixels, each paired with `count` pixels in a row, from `first_dx` on."""
+    """Each pixel `here` is paired with `count` pixels `there`, at offsets from `first_dx` up."""
 
     here: Stack
     there: Stack
@@ -27,7 +27,7 @@ class Pairs:
     first_dx: Index
     count: Index
     slots: Memory
-    """A pair's place in its slot is that of its pixel `here`, which can lie left of the block."""
+    """A pair's place in its slot is that of its pixel `here`, which can lie left of the piece."""
 
     def moved(self, step: Index) -> "Pairs":
         return replace(
@@ -36,7 +36,7 @@ class Pairs:
 
     @property
     def overhang(self) -> tuple[Index, Index]:
-        """How far left and right of the block `here` goes, while the pair has an end inside."""
+        """How far left and right of the piece `here` goes, while the pair has an end inside."""
         return (self.first_dx + self.count - 1).at_least(0), (0 - self.first_dx).at_least(0)
 
 
@@ -44,7 +44,7 @@ class Pairs:
 class Passes:
     """Its methods are traced, and its `repr` names the compiled code."""
 
-    frame: Frame
+    scratch: Scratch
     guide: Guide
     patch: Patch
     rule: Rule
@@ -52,9 +52,10 @@ class Passes:
 
     @property
     def slot_rows(self) -> int:
-        """Weights overwrite a slot's first strip and, if they differ by end, fill its last.
+        """The rows in a slot. Weights overwrite its first strip of column sums.
 
-        Sums that are not compact are made one offset at a time, and can use the slots ahead.
+        An asymmetric rule adds a strip for the second weight. A patch that is not compact is summed
+        one offset at a time, so its sums may spill into the slots that are still unused.
         """
         if not self.rule.symmetric:
             return self.patch.sum_rows + STRIP
@@ -62,30 +63,30 @@ class Passes:
 
     @property
     def _slot_step(self) -> int:
-        return self.slot_rows * self.frame.pitch
+        return self.slot_rows * self.scratch.pitch
 
     @property
     def _weight_places(self) -> list[int]:
-        return [0] if self.rule.symmetric else [0, self._slot_step - STRIP * self.frame.pitch]
+        return [0] if self.rule.symmetric else [0, self._slot_step - STRIP * self.scratch.pitch]
 
     def only(self, pairs: Pairs, slot: Index) -> Pairs:
         first_dx, slots = pairs.first_dx + slot, pairs.slots + slot * self._slot_step
         return replace(pairs, first_dx=first_dx, count=Index.of(1), slots=slots)
 
     def sum_columns(self, pairs: Pairs, unknown: Memory) -> None:
-        """For the whole strip."""
+        """The first pass, over the whole strip."""
         for here, there, sums in self._sweep(pairs, 1, beyond=2 * self.patch.radius[2]):
-            self.guide.sum_columns(self.patch, self.frame, here, there, unknown, sums)
+            self.guide.sum_columns(self.patch, self.scratch, here, there, unknown, sums)
 
     def weigh(self, pairs: Pairs, numbers: Sequence[Vector], table: Memory) -> None:
-        """For one row."""
-        pixels, plane_step = self.patch.band, self.frame.plane_step
+        """The second pass, over one row."""
+        pixels, plane_step = self.patch.band, self.scratch.plane_step
 
         def features(end: Stack) -> Features:
             return lambda n: band(end.centre, pixels)[(self.guide.planes + n) * plane_step]
 
         for here, there, sums in self._sweep(pairs, pixels):
-            distance = join(self.patch.finish(sums, self.frame.pitch, table))
+            distance = join(self.patch.finish(sums, self.scratch.pitch, table))
             weights = self.rule.weigh(distance, features(here), features(there), numbers)
             for place, weight in zip(self._weight_places, weights, strict=True):
                 band(sums, pixels)[place] = weight
@@ -93,7 +94,7 @@ class Passes:
     def _sweep(
         self, pairs: Pairs, pixels: int, beyond: int = 0
     ) -> Iterator[tuple[Stack, Stack, Memory]]:
-        """Both ends of each pair that touches the block, and its place in its slot."""
+        """Both ends of each pair that touches the piece, and its place in its slot."""
         left, right = pairs.overhang
         # With x outermost, the offsets find their pixels in the first-level cache.
         for column in loop(0, pairs.width + left.at_least(right) + beyond, pixels):
@@ -105,18 +106,18 @@ class Passes:
     def add_up(self, pairs: Pairs, count: int, mine: Memory, theirs: Memory) -> None:
         """Add one row of `count` slots to the totals at both ends, which may be the same row.
 
-        A few pixels keep their sums in registers while all their neighbours pass by. However the
-        row is cut, a pixel meets its neighbours from left to right.
+        It takes a few pixels at a time, and keeps their sums in registers. Neighbours are always
+        added from left to right, so that rounding does not depend on where a piece starts.
         """
-        frame, sums, (left, right) = self.frame, self.sums, pairs.overhang
+        scratch, sums, (left, right) = self.scratch, self.sums, pairs.overhang
         pixels = 3 if sums.count == 2 else 2  # more would not fit the registers
         for x in loop(0 - left, pairs.width + right, pixels):
             at = pairs.moved(x * LANES)
-            own = [sums.values(frame, at.here.centre + n * LANES) for n in range(pixels)]
+            own = [sums.values(scratch, at.here.centre + n * LANES) for n in range(pixels)]
             gathered: dict[int, list[Vector]] = {}
             for step in range(count + pixels - 1):
                 dx = pairs.first_dx + step
-                values = sums.values(frame, at.there.centre + dx * LANES)
+                values = sums.values(scratch, at.there.centre + dx * LANES)
                 total = sums.read(theirs, x + dx)
                 for n in range(max(step - count + 1, 0), min(step + 1, pixels)):
                     slot = at.slots + (step - n) * self._slot_step + n * LANES

@@ -1,7 +1,7 @@
 """The non-local means search, which every patch shape and weight rule is compiled into.
 
 It visits half the offsets, since a pair of pixels has one distance, and takes them in runs along x.
-A pixel meets its offsets in one order, wherever its block starts.
+A pixel's neighbours are added in a fixed order, so its result does not depend on the tiling.
 """
 
 import functools
@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from nlm_stream.geometry.blocks import Floats, Triple, add, trim
 from nlm_stream.kernels.compiler import Kernel, specialised
-from nlm_stream.kernels.nlm.cutting import STRIP, Blocks, cut
+from nlm_stream.kernels.nlm.cutting import STRIP, Pieces, cut
 from nlm_stream.kernels.nlm.distances import Guide, Patch, Separable
-from nlm_stream.kernels.nlm.frames import Frame, Plane, Stack, as_inputs, as_outputs, store
 from nlm_stream.kernels.nlm.passes import Pairs, Passes
+from nlm_stream.kernels.nlm.scratch import Plane, Scratch, Stack, as_inputs, as_outputs, store
 from nlm_stream.kernels.nlm.sums import Sums
 from nlm_stream.kernels.nlm.weights import LEAST_CENTRE_WEIGHT, Weights, exponential
 from nlm_stream.kernels.simd.vectors import (
@@ -32,10 +32,10 @@ from nlm_stream.kernels.simd.vectors import (
     when,
 )
 
-# A block of any depth passes through a ring of the few layers that a window spans.
-_BLOCK_2D, _BLOCK_3D = (1, 256, 128), (1024, 64, 64)
+# The largest pieces. Depth is free: only the layers that a window spans are held, in a ring.
+_PIECE_2D, _PIECE_3D = (1, 256, 128), (1024, 64, 64)
 # Narrower, so that the layers and planes of a strip stay in the second-level cache.
-_BLOCK_3D_OF_MANY_PLANES = (1024, 64, 32)
+_PIECE_3D_OF_MANY_PLANES = (1024, 64, 32)
 _LONGEST_RUN = 11
 
 
@@ -82,29 +82,29 @@ def weighted_change(
     if not any(search):
         return np.zeros(shape, np.float32)
     planes = [*guide, *features, *([] if guide is values else values)]
-    block_3d = _BLOCK_3D if len(guide) == 1 else _BLOCK_3D_OF_MANY_PLANES
-    largest = block_3d if halo[0] else _BLOCK_2D
-    frame = Frame.around(len(planes), largest, halo)
+    piece_3d = _PIECE_3D if len(guide) == 1 else _PIECE_3D_OF_MANY_PLANES
+    largest = piece_3d if halo[0] else _PIECE_2D
+    scratch = Scratch.around(len(planes), largest, halo)
     first_value = 0 if guide is values else len(planes) - len(values)
     sums = Sums(first_value, len(values), weights.centre is None, unknown is not None)
-    passes = Passes(frame, Guide(len(guide), unknown is not None), patch, weights.rule, sums)
+    passes = Passes(scratch, Guide(len(guide), unknown is not None), patch, weights.rule, sums)
 
-    blocks, runs = cut(shape[1:], largest, halo, search, patch.band), _runs(search)
+    pieces, runs = cut(shape[1:], largest, halo, search, patch.band), _runs(search)
     layers, open_layers = search[0] + 2 * patch.radius[0] + 1, search[0] + 1
-    slots = aligned_zeros(1 + _LONGEST_RUN * passes.slot_rows + patch.sum_rows, frame.pitch)
-    totals = aligned_zeros(2 + open_layers * blocks.shape[1], sums.count * frame.pitch)
+    slots = aligned_zeros(1 + _LONGEST_RUN * passes.slot_rows + patch.sum_rows, scratch.pitch)
+    totals = aligned_zeros(2 + open_layers * pieces.shape[1], sums.count * scratch.pitch)
     change = np.empty(shape, np.float32)
     job = _Job(
         as_inputs(planes),
         as_outputs(change),
-        blocks,
+        pieces,
         runs,
         len(runs),
         weights.numbers,
         float(weights.centre or LEAST_CENTRE_WEIGHT),
-        patch.table(frame.pitch),
+        patch.table(scratch.pitch),
         np.sqrt(np.array(unknown or [0], np.float32)),
-        frame.allocate(layers, blocks),
+        scratch.allocate(layers, pieces),
         layers,
         slots[1:],
         totals[1:],
@@ -119,7 +119,7 @@ class _Job(NamedTuple):
 
     planes: Sequence[Plane]
     change: Sequence[Plane]
-    blocks: Blocks
+    pieces: Pieces
     runs: Any
     run_count: Any
     numbers: Any
@@ -131,7 +131,7 @@ class _Job(NamedTuple):
     """The length of the ring `loaded`."""
     slots: Any
     totals: Any
-    """A ring of `open_layers`, and then one row for all that falls outside the block."""
+    """A ring of `open_layers`, and then one row for all that falls outside the piece."""
     open_layers: Any
 
 
@@ -149,16 +149,16 @@ def _runs(search: Triple) -> NDArray[np.int64]:
 
 @specialised
 def _search(passes: Passes, run_lengths: tuple[int, ...]) -> Kernel:
-    frame, sums = passes.frame, passes.sums
-    reach, totals_pitch = passes.patch.radius[0], sums.count * frame.pitch
+    scratch, sums = passes.scratch, passes.sums
+    reach, totals_pitch = passes.patch.radius[0], sums.count * scratch.pitch
 
     def stack(job: _Job, z: Index, y: Index) -> Stack:
-        halo = job.blocks.halo
+        halo = job.pieces.halo
         layers = ((z + halo[0] + n) % job.layers for n in range(-reach, reach + 1))
-        return Stack(tuple(job.loaded + frame.step(n, y + halo[1], halo[2]) for n in layers))
+        return Stack(tuple(job.loaded + scratch.step(n, y + halo[1], halo[2]) for n in layers))
 
     def totals_row(job: _Job, z: Index, y: Index) -> Memory:
-        depth, height, _ = job.blocks.shape
+        depth, height, _ = job.pieces.shape
         inside, outside = z % job.open_layers * height + y, job.open_layers * height
         return (
             job.totals + choose(z.within(depth) & y.within(height), inside, outside) * totals_pitch
@@ -167,7 +167,7 @@ def _search(passes: Passes, run_lengths: tuple[int, ...]) -> Kernel:
     def search_strip(job: _Job, z: Index, top: Index, rows: Index, run: Sequence[Index]) -> None:
         dz, dy, first_dx, count = run
         ends = stack(job, z, top), stack(job, z + dz, top + dy)
-        strip = Pairs(*ends, job.blocks.shape[2], first_dx, count, job.slots)
+        strip = Pairs(*ends, job.pieces.shape[2], first_dx, count, job.slots)
         if passes.patch.compact:
             passes.sum_columns(strip, job.unknown)
         else:
@@ -175,9 +175,9 @@ def _search(passes: Passes, run_lengths: tuple[int, ...]) -> Kernel:
                 one = passes.only(strip, slot)
                 passes.sum_columns(one, job.unknown)
                 for y in loop(0, rows):
-                    passes.weigh(one.moved(y * frame.pitch), job.numbers, job.table)
+                    passes.weigh(one.moved(y * scratch.pitch), job.numbers, job.table)
         for y in loop(0, rows):
-            row = strip.moved(y * frame.pitch)
+            row = strip.moved(y * scratch.pitch)
             if passes.patch.compact:
                 passes.weigh(row, job.numbers, job.table)
             totals = totals_row(job, z, top + y), totals_row(job, z + dz, top + y + dy)
@@ -186,8 +186,8 @@ def _search(passes: Passes, run_lengths: tuple[int, ...]) -> Kernel:
                     passes.add_up(row, length, *totals)
 
     def search_layer(job: _Job, z: Index) -> None:
-        """Every pair that starts in this layer, and has an end in the block."""
-        depth, height, _ = job.blocks.shape
+        """Every pair that starts in this layer, and has an end in the piece."""
+        depth, height, _ = job.pieces.shape
         for index in loop(0, job.run_count):
             dz, dy, *_ = run = [job.runs.index(4 * index + n) for n in range(4)]
             starts_inside, ends_inside = z.within(depth), (z + dz).within(depth)
@@ -203,17 +203,17 @@ def _search(passes: Passes, run_lengths: tuple[int, ...]) -> Kernel:
         def changes(y: Index, x: Index) -> list[Vector]:
             return sums.changes(sums.read(totals + y * totals_pitch, x), job.centre)
 
-        store(job.change, job.blocks, group, z, changes)
-        for at in loop(0, job.blocks.shape[1] * totals_pitch, LANES):
+        store(job.change, job.pieces, group, z, changes)
+        for at in loop(0, job.pieces.shape[1] * totals_pitch, LANES):
             totals[at] = 0.0
 
     @traced
     def search(job: _Job) -> None:
-        depth, margin = job.blocks.shape[0], 2 * job.blocks.halo[0]
-        for group in loop(0, job.blocks.groups):
+        depth, margin = job.pieces.shape[0], 2 * job.pieces.halo[0]
+        for group in loop(0, job.pieces.groups):
             for newest in loop(0, depth + margin):
-                layer = job.loaded + newest % job.layers * frame.z_step
-                frame.load(job.planes, job.blocks, group, newest, layer)
+                layer = job.loaded + newest % job.layers * scratch.z_step
+                scratch.load(job.planes, job.pieces, group, newest, layer)
                 z = newest - margin
                 search_layer(job, z)
                 with when(z.within(depth)):

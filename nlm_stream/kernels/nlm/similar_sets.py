@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 
 from nlm_stream.geometry.blocks import Floats, Triple, add, trim
 from nlm_stream.kernels.compiler import Kernel, specialised
-from nlm_stream.kernels.nlm.cutting import STRIP, Blocks, cut
+from nlm_stream.kernels.nlm.cutting import STRIP, Pieces, cut
 from nlm_stream.kernels.nlm.distances import Guide, Separable
-from nlm_stream.kernels.nlm.frames import Frame, Plane, Stack, as_inputs, as_outputs, band, store
+from nlm_stream.kernels.nlm.scratch import Plane, Scratch, Stack, as_inputs, as_outputs, band, store
 from nlm_stream.kernels.nlm.sums import Sums
 from nlm_stream.kernels.nlm.weights import LEAST_CENTRE_WEIGHT, decay, decay_rate
 from nlm_stream.kernels.simd.sorting import sort_lanes, sorting_plan
@@ -39,7 +39,7 @@ from nlm_stream.kernels.simd.vectors import (
     where,
 )
 
-_BLOCK_2D, _BLOCK_3D = (1, 128, 64), (16, 32, 32)
+_PIECE_2D, _PIECE_3D = (1, 128, 64), (16, 32, 32)
 # The pixels along x whose distances are stored at once, and those that are sorted together.
 _STORED, _SORTED = 8, 2
 _COLUMN = _SORTED * LANES
@@ -84,32 +84,32 @@ def _run(
     result = np.zeros((sums.samples if sums else 1 + full, *trim(guide[0], halo).shape), np.float32)
     if not any(search):
         return result
-    largest = _BLOCK_3D if halo[0] else _BLOCK_2D
-    frame = Frame.around(len(planes), largest, halo)
+    largest = _PIECE_3D if halo[0] else _PIECE_2D
+    scratch = Scratch.around(len(planes), largest, halo)
     box = Separable.named("box", patch)
-    run = _similar_sets(frame, Guide(len(guide), has_invalid), box, sums, full)
+    run = _similar_sets(scratch, Guide(len(guide), has_invalid), box, sums, full)
 
-    offsets = _offsets(search, frame)
+    offsets = _offsets(search, scratch)
     # Mirrored edges give equal distances. A nudge by a few roundings lets a set end between them.
     nudges = (1 + np.arange(len(offsets)) % 31 * 2.0**-23).astype(np.float32)
     tables = offsets, nudges, np.full(len(guide), 2**0.5, "f4")
     plan = sorting_plan(len(offsets), _COLUMN)
-    blocks = cut(result.shape[1:], largest, halo, (0, 0, 0), _STORED)
-    scratch = (
-        frame.allocate(blocks.shape[0] + 2 * halo[0], blocks),
-        aligned_zeros(box.sum_rows, frame.pitch),
+    pieces = cut(result.shape[1:], largest, halo, (0, 0, 0), _STORED)
+    arrays = (
+        scratch.allocate(pieces.shape[0] + 2 * halo[0], pieces),
+        aligned_zeros(box.sum_rows, scratch.pitch),
         aligned_empty(STRIP * _STORED, 2, len(offsets), LANES),
         aligned_empty(len(plan[-1]), _COLUMN),
-        aligned_empty(len(result), frame.rows, frame.pitch),
+        aligned_empty(len(result), scratch.rows, scratch.pitch),
     )
-    run(as_inputs(planes), blocks, len(offsets), plan, tables, scratch, numbers, as_outputs(result))
+    run(as_inputs(planes), pieces, len(offsets), plan, tables, arrays, numbers, as_outputs(result))
     return result
 
 
 @functools.lru_cache(8)
-def _offsets(search: Triple, frame: Frame) -> NDArray[np.int64]:
+def _offsets(search: Triple, scratch: Scratch) -> NDArray[np.int64]:
     window = product(*(range(-r, r + 1) for r in search))
-    return np.array([frame.step(z, y, x) for z, y, x in window if z or y or x])
+    return np.array([scratch.step(z, y, x) for z, y, x in window if z or y or x])
 
 
 @dataclass(frozen=True)
@@ -171,11 +171,11 @@ class _Spread:
 
 @specialised
 def _similar_sets(
-    frame: Frame, guide: Guide, box: Separable, sums: Sums | None, full: bool
+    scratch: Scratch, guide: Guide, box: Separable, sums: Sums | None, full: bool
 ) -> Kernel:
     # The box kernel's last term is the uniform kernel, so one set of column sums serves both.
     patches = box, Separable(box.terms[-1:])
-    first_rows = 0, (box.sum_rows - STRIP) * frame.pitch
+    first_rows = 0, (box.sum_rows - STRIP) * scratch.pitch
     bounds = [8 * float((p.weights() ** 2).sum()) / p.total**2 / guide.planes for p in patches]
     outputs = sums.samples if sums else 1 + full
 
@@ -188,16 +188,16 @@ def _similar_sets(
     ) -> None:
         offsets, nudges, unknown = tables
         layers = range(-box.radius[0], box.radius[0] + 1)
-        mine = Stack(tuple(strip + z * frame.z_step for z in layers))
+        mine = Stack(tuple(strip + z * scratch.z_step for z in layers))
         for offset in loop(0, count):
             for x in loop(0, (_STORED + 2 * box.radius[2]) * LANES, LANES):
                 theirs = mine + offsets.index(offset) + x
-                guide.sum_columns(box, frame, mine + x, theirs, unknown, columns + x)
+                guide.sum_columns(box, scratch, mine + x, theirs, unknown, columns + x)
             scales = [nudges.broadcast(offset) * (1 / (p.total * guide.planes)) for p in patches]
             for row in loop(0, STRIP):
                 for left, kernel in product(range(0, _STORED, box.band), range(len(patches))):
-                    start = columns + first_rows[kernel] + frame.step(0, row, left)
-                    found = patches[kernel].finish(start, frame.pitch, offsets)
+                    start = columns + first_rows[kernel] + scratch.step(0, row, left)
+                    found = patches[kernel].finish(start, scratch.pitch, offsets)
                     for pixel, distance in enumerate(found, left):
                         place = pixel % _SORTED
                         target = columns_at(stored, row, pixel - place, count)[kernel]
@@ -225,12 +225,12 @@ def _similar_sets(
         if sums is None:
             return sizes
 
-        own = sums.values(frame, pixels)
+        own = sums.values(scratch, pixels)
         totals = [Register(0.0, _COLUMN) for _ in range(sums.count)]
         for offset in loop(0, by_box.count):
             distance = where(smooth, by_uniform[offset], by_box[offset])
             similar = (distance if full else by_box[offset]) <= reach
-            theirs = sums.values(frame, pixels + offsets.index(offset))
+            theirs = sums.values(scratch, pixels + offsets.index(offset))
             gaps, (weight,) = sums.compare(
                 own, theirs, [where(similar, decay(distance, rate), 0.0)]
             )
@@ -242,24 +242,24 @@ def _similar_sets(
     @traced
     def search(
         planes: Sequence[Plane],
-        blocks: Blocks,
+        pieces: Pieces,
         count: Index,
         plan: Sequence[Any],
         tables: Sequence[Memory],
-        scratch: Sequence[Memory],
+        arrays: Sequence[Memory],
         numbers: Sequence[Vector],
         result: Sequence[Plane],
     ) -> None:
-        (depth, height, width), (loaded, columns, stored, ordered, found) = blocks.shape, scratch
+        (depth, height, width), (loaded, columns, stored, ordered, found) = pieces.shape, arrays
 
         def places(y: Index, x: Index) -> list[Memory]:
-            return [found + n * frame.plane_step + frame.step(0, y, x) for n in range(outputs)]
+            return [found + n * scratch.plane_step + scratch.step(0, y, x) for n in range(outputs)]
 
         def strip(corner: Memory, z: Index, top: Index, left: Index) -> None:
-            store_distances(corner + frame.step(z, top, left), count, tables, columns, stored)
+            store_distances(corner + scratch.step(z, top, left), count, tables, columns, stored)
             for y in loop(0, (height - top).at_most(STRIP)):
                 for x in loop(0, (width - left).at_most(_STORED), _SORTED):
-                    pixels = band(corner + frame.step(z, top + y, left + x), _SORTED)
+                    pixels = band(corner + scratch.step(z, top + y, left + x), _SORTED)
                     by_box, by_uniform = (
                         _Distances(at, count, bound)
                         for at, bound in zip(columns_at(stored, y, x, count), bounds, strict=True)
@@ -270,13 +270,13 @@ def _similar_sets(
                     for place, each in zip(places(top + y, left + x), decided, strict=True):
                         band(place, _SORTED)[0] = each
 
-        for group in loop(0, blocks.groups):
-            for z in loop(0, depth + 2 * blocks.halo[0]):
-                frame.load(planes, blocks, group, z, loaded + z * frame.z_step)
+        for group in loop(0, pieces.groups):
+            for z in loop(0, depth + 2 * pieces.halo[0]):
+                scratch.load(planes, pieces, group, z, loaded + z * scratch.z_step)
             for z in loop(0, depth):
                 for top in loop(0, height, STRIP):
                     for left in loop(0, width, _STORED):
-                        strip(loaded + frame.step(*blocks.halo), z, top, left)
-                store(result, blocks, group, z, lambda y, x: [place[0] for place in places(y, x)])
+                        strip(loaded + scratch.step(*pieces.halo), z, top, left)
+                store(result, pieces, group, z, lambda y, x: [place[0] for place in places(y, x)])
 
     return lambda *arguments: search(*arguments)

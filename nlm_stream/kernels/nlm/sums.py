@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from nlm_stream.kernels.nlm.frames import Frame
+from nlm_stream.kernels.nlm.scratch import Scratch
 from nlm_stream.kernels.simd.vectors import (
     LANES,
     Bits,
@@ -35,8 +35,8 @@ class Sums:
     def count(self) -> int:
         return self.samples + 1 + self.largest
 
-    def values(self, frame: Frame, pixel: Memory | Rows) -> list[Vector]:
-        return [pixel[(self.first_plane + n) * frame.plane_step] for n in range(self.samples)]
+    def values(self, scratch: Scratch, pixel: Memory | Rows) -> list[Vector]:
+        return [pixel[(self.first_plane + n) * scratch.plane_step] for n in range(self.samples)]
 
     def read(self, totals: Memory, x: Index) -> list[Vector]:
         """From a row that holds each pixel's sums side by side."""

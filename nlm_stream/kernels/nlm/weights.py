@@ -9,29 +9,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Protocol, TypeAlias
 
-from nlm_stream.kernels.simd.vectors import (
-    Bits,
-    Number,
-    Register,
-    Vector,
-    fma,
-    if_any,
-    maximum,
-    minimum,
-    sqrt,
-    where,
-)
+from nlm_stream.kernels.simd.vectors import Bits, Number, Vector, fma, maximum, minimum, where
 
 LEAST_CENTRE_WEIGHT = math.exp(-30)
-"""Keeps a unique feature from being averaged with a stranger."""
+"""A pixel with no similar neighbour keeps its value, since it weighs at least this itself."""
 
-# From 1 to 2, `m³ + 6.104 m + 6.004` is `2 ** (m - 1 + 3.712)`, within a relative 1e-4.
+# The exponential is a bit shift and a cubic. For `m` from 1 to 2,
+# `m³ + 6.104 m + 6.004` is `2 ** (m - 1 + 3.712)`, within a relative 1e-4.
 _LINEAR, _CONSTANT, _EXCESS = 6.1039589, 6.0037534, 3.7122748
-# A float32 from 512 to 1024, shifted left by 8 bits, is a float32 with half of it less 256 as its
-# biased exponent. So this stands for a weight of 1, and every 2 less for half as much.
-_ONE = 2 * (256 + 127 - _EXCESS)
-# Far below the least centre weight, and far above denormal numbers, which are slow.
-_LEAST = _ONE - 2 * 80
+# A weight's code is `CODE_OF_ONE + 2 log2(weight)`. Codes lie from 512 to 1024, where shifting a
+# float32's bits left by 8 gives a float32 whose biased exponent is `code / 2 - 256`.
+CODE_OF_ONE = 2 * (256 + 127 - _EXCESS)
+# Weights stop at 2 ** -80: too small to matter, but not denormal, which would be slow.
+_LEAST = CODE_OF_ONE - 2 * 80
 _BITS_OF_ONE = 0x3F800000
 
 Features: TypeAlias = Callable[[int], Vector]
@@ -51,7 +41,7 @@ class Rule(Protocol):
 
 @dataclass(frozen=True)
 class Weights:
-    """A rule with its numbers, for distances that are sums and not yet means."""
+    """A rule with its numbers. The distances that it gets are sums of squares, not means."""
 
     rule: Rule
     numbers: tuple[float, ...]
@@ -62,12 +52,12 @@ class Weights:
 def decay(distance: Vector, rate: Number, start: Number | None = None) -> Vector:
     """`exp(-distance / strength²)`, given `decay_rate`. With `start`, it is 1 up to an offset."""
     if start is None:
-        return _power(fma(distance, rate, _ONE))
-    return _power(minimum(fma(distance, rate, start), _ONE))
+        return decode(fma(distance, rate, CODE_OF_ONE))
+    return decode(minimum(fma(distance, rate, start), CODE_OF_ONE))
 
 
-def _power(code: Vector) -> Vector:
-    """The shift gives a whole power of two times `m`, from 1 to 2, and a cubic bends that line."""
+def decode(code: Vector) -> Vector:
+    """The weight that a code stands for. The shift gives its exponent, and the cubic the rest."""
     bits = Bits.of(maximum(code, _LEAST)) << 8
     mantissa = bits | _BITS_OF_ONE
     m = mantissa.as_floats()
@@ -94,37 +84,7 @@ class _Exponential:
 def exponential(strength: float, total: float, offset: bool, centre: float | None) -> Weights:
     """`exp(-d / strength²)`, or with `offset`, `exp(-max(d - 2, 0) / strength²)`."""
     rate = decay_rate(strength, total)
-    return Weights(_Exponential(offset), (rate, _ONE - 2 * total * rate), centre)
-
-
-@dataclass(frozen=True)
-class _EdgeAware:
-    directions: int
-    symmetric: ClassVar[bool] = False
-
-    def weigh(
-        self, distance: Vector, mine: Features, theirs: Features, numbers: Sequence[Vector]
-    ) -> tuple[Vector, ...]:
-        bends = Register(0.0, distance.lanes)
-        # Few pixels lie on an edge, and reading every direction would be most of the work.
-        with if_any((mine(1) < 0.0) | (theirs(1) < 0.0)):
-            squares = Vector.of(0.0)
-            for direction in range(2, 2 + self.directions):
-                gap = mine(direction) - theirs(direction)
-                squares = fma(gap, gap, squares)
-            bends.set(sqrt(squares))
-        return tuple(
-            _power(fma(end(0), distance, fma(end(1), bends.get(), _ONE))) for end in (mine, theirs)
-        )
-
-
-def edge_aware(directions: int) -> Weights:
-    """`exp(-(a d + b g) / strength²)`.
-
-    The features are `a` and `b`, each times its `decay_rate`, and one plane a direction, between
-    which `g` is the distance.
-    """
-    return Weights(_EdgeAware(directions), (), None)
+    return Weights(_Exponential(offset), (rate, CODE_OF_ONE - 2 * total * rate), centre)
 
 
 @dataclass(frozen=True)

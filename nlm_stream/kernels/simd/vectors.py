@@ -10,7 +10,7 @@ straight code whose values stay in registers, and only `loop` repeats at run tim
             target[i] = source[i] * 0.5
 
 Every lane does the same operations in the same order, and only `fma` fuses, so a pixel's result
-does not depend on where in a tile it lies. Nothing checks bounds.
+does not depend on where in a block it lies. Nothing checks bounds.
 """
 
 from __future__ import annotations
@@ -21,16 +21,24 @@ from contextvars import ContextVar
 from typing import Any, TypeAlias
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.core.registry import cpu_target
+from llvmlite import binding, ir
+from numba import config, types
 from numba.extending import intrinsic
 
 from nlm_stream.geometry.blocks import Floats
 
-_, _, _FEATURES = cpu_target.target_context.codegen().magic_tuple()
-LANES = 16 if "+avx512f" in _FEATURES else 8
+
+def _cpu_features() -> str:
+    """Those that numba compiles for: this CPU's, unless NUMBA_CPU_FEATURES names others."""
+    if (chosen := getattr(config, "CPU_FEATURES", None)) is not None:
+        return chosen
+    try:
+        return binding.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot tell on every system
+        return ""
+
+
+LANES = 16 if "+avx512f" in _cpu_features() else 8
 
 _FLOAT, _INT32, _INT64 = ir.FloatType(), ir.IntType(32), ir.IntType(64)
 _FLOATS, _INTS = ir.VectorType(_FLOAT, LANES), ir.VectorType(_INT32, LANES)
@@ -216,13 +224,20 @@ class Rows:
             start[row * self._pitch] = shuffle(whole, whole, range(row * LANES, (row + 1) * LANES))
 
 
+def _variable(kind: Any) -> Any:
+    """Room on the stack. LLVM keeps it in a register only if the function's entry declares it."""
+    builder = _builder.get()
+    with builder.goto_entry_block():
+        return builder.alloca(kind)
+
+
 class Register:
     """A vector that one turn of a `loop` hands to the next."""
 
     def __init__(self, start: Number, lanes: int = LANES) -> None:
         start = Vector.of(start, lanes)
         self._lanes = start.lanes
-        self._slot = cgutils.alloca_once(_builder.get(), start.value.type)
+        self._slot = _variable(start.value.type)
         self.set(start)
 
     def get(self) -> Vector:
@@ -234,20 +249,29 @@ class Register:
 
 def loop(start: Integer, stop: Integer, step: Integer = 1) -> Iterator[Index]:
     """A rising loop at run time. Its body is traced once, and cannot `break`."""
-    builder, bounds = _builder.get(), (Index.of(bound).value for bound in (start, stop, step))
-    with cgutils.for_range_slice(builder, *bounds) as (index, _):
-        yield Index(index)
-        last_block = builder.block
+    builder, (start, stop, step) = _builder.get(), Index.operands(start, stop, step)
+    before = builder.block
+    test, body, after = (builder.append_basic_block(name) for name in ("test", "body", "after"))
+    builder.branch(test)
+    builder.position_at_end(test)
+    index = builder.phi(_INT64)
+    index.add_incoming(start, before)
+    builder.cbranch(builder.icmp_signed("<", index, stop), body, after)
+    builder.position_at_end(body)
+    yield Index(index)
+    index.add_incoming(builder.add(index, step, flags=["nsw"]), builder.block)
+    repeat = builder.branch(test)
+    builder.position_at_end(after)
     # A body is already as wide as the registers allow. If LLVM unrolled it, it would spill.
     module = builder.module
     option = module.add_metadata(["llvm.loop.unroll.runtime.disable"])
     options = ir.MDValue(module, [], name=str(len(module.metadata)))
     options.operands = options, option  # the list must begin with itself
-    last_block.terminator.set_metadata("llvm.loop", options)
+    repeat.set_metadata("llvm.loop", options)
 
 
 def when(condition: Mask) -> AbstractContextManager[Any]:
-    """A block that runs only if a condition on indices holds."""
+    """Code that runs only if a condition on indices holds."""
     return _builder.get().if_then(condition.value)
 
 
@@ -256,7 +280,7 @@ def choose(condition: Mask, a: Integer, b: Integer) -> Index:
 
 
 def if_any(mask: Mask) -> AbstractContextManager[Any]:
-    """A block that runs only if some lane is true. Skipping it must change no lane's result."""
+    """Code that runs only if some lane is true. Skipping it must change no lane's result."""
     builder, bits = _builder.get(), ir.IntType(mask.value.type.count)
     return builder.if_then(builder.icmp_unsigned("!=", builder.bitcast(mask.value, bits), bits(0)))
 
@@ -267,7 +291,7 @@ def _call(name: str, *numbers: Number) -> Vector:
     kind = operands[0].type
     signature = ir.FunctionType(kind, [kind] * len(operands))
     symbol = f"llvm.{name}.v{kind.count}f32"
-    function = cgutils.get_or_insert_function(builder.module, signature, symbol)
+    function = builder.module.globals.get(symbol) or ir.Function(builder.module, signature, symbol)
     return Vector(builder.call(function, operands))
 
 
@@ -346,8 +370,9 @@ def _wrap(context: Any, kind: Any, value: Any) -> Any:
     builder = _builder.get()
     if isinstance(kind, types.BaseTuple):
         members: Any = kind
-        items = zip(members, cgutils.unpack_tuple(builder, value), strict=True)
-        wrapped = tuple(_wrap(context, *each) for each in items)
+        wrapped = tuple(
+            _wrap(context, each, builder.extract_value(value, n)) for n, each in enumerate(members)
+        )
         named = isinstance(kind, types.BaseNamedTuple)
         return members.instance_class(*wrapped) if named else wrapped
     if isinstance(kind, types.Array):
@@ -358,8 +383,8 @@ def _wrap(context: Any, kind: Any, value: Any) -> Any:
 
 
 def _align_stack(builder: Any) -> None:
-    """Otherwise spilled vectors straddle cache lines in some runs, which then take far longer."""
-    anchor = cgutils.alloca_once(builder, _INT32)
+    """Align the stack to a cache line, or spilled vectors may straddle two, which is far slower."""
+    anchor = _variable(_INT32)
     anchor.align = 64
     use = ir.FunctionType(ir.VoidType(), [anchor.type])
     builder.asm(use, "", "r", [anchor], side_effect=True)  # no instruction, but it keeps the anchor
@@ -372,9 +397,9 @@ def traced(function: Callable[..., None]) -> Callable[..., None]:
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        _align_stack(builder)
         token = _builder.set(builder)
         try:
+            _align_stack(builder)
             function(*_wrap(context, signature.args[0], values[0]))
         finally:
             _builder.reset(token)

@@ -93,7 +93,7 @@ class EdgeFilter(Filter):
             block.within(block.values, inner),
             patch,
             self.search,
-            kernels.weights.edge_aware(len(features) - 2),
+            kernels.edge_weights.edge_aware(len(features) - 2),
             [2.0] * samples if block.has_invalid else None,
             block.within(features, inner),
         )

@@ -1,4 +1,4 @@
-"""The kernels check no bounds, and their loops overrun a block on purpose."""
+"""The kernels check no bounds, and their loops overrun a piece on purpose."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import nlm_stream as nlm
-from nlm_stream.kernels.nlm import frames, search, similar_sets
+from nlm_stream.kernels.nlm import scratch, search, similar_sets
 from nlm_stream.kernels.nlm.cutting import cut
 from nlm_stream.kernels.simd import vectors
 
@@ -38,25 +38,25 @@ def test_stale_scratch_reaches_no_result_and_nothing_is_written_outside(method, 
         memory[:FENCE] = memory[-FENCE:] = -7
         return memory[FENCE:-FENCE].reshape(sides)
 
-    for module in frames, similar_sets, vectors:
+    for module in scratch, similar_sets, vectors:
         monkeypatch.setattr(module, "aligned_empty", fenced)
     np.testing.assert_array_equal(nlm.denoise(image, method, **options), expected)
     assert fences
     assert all((fence == -7).all() for fence in fences)
 
 
-def test_blocks_cover_a_tile_and_stay_inside_it():
+def test_pieces_cover_a_block_and_stay_inside_it():
     rng = np.random.default_rng(0)
     for _ in range(100):
         core = tuple(rng.integers(1, (40, 150, 150)).tolist())
-        blocks = cut(core, (16, 64, 32), (4, 4, 4), (3, 3, 3), 4)
-        corners, covered = blocks.corners.reshape(-1, 3), np.zeros(core, bool)
+        pieces = cut(core, (16, 64, 32), (4, 4, 4), (3, 3, 3), 4)
+        corners, covered = pieces.corners.reshape(-1, 3), np.zeros(core, bool)
         for corner in corners:
-            covered[tuple(map(slice, corner, corner + blocks.shape))] = True
+            covered[tuple(map(slice, corner, corner + pieces.shape))] = True
         assert covered.all()
         assert (corners >= 0).all()
-        assert (corners + blocks.shape <= core).all()
-        assert (np.array(blocks.shape) <= (16, 64, 32)).all()
+        assert (corners + pieces.shape <= core).all()
+        assert (np.array(pieces.shape) <= (16, 64, 32)).all()
 
 
 def test_any_view_of_the_planes_gives_the_same_result():

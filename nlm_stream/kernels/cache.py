@@ -1,0 +1,106 @@
+"""Keeps the machine code of kernels on disk.
+
+numba's own cache fails where no folder is writable, ignores edits to helpers in other files,
+crashes on a damaged file, and shares one index among processes that race for it. This one keeps
+each variant in a file of its own, with a checksum, and treats any trouble as a miss.
+
+It needs private names of numba, which any release may change. They are all in this file, and if
+one fails, kernels are compiled in each process instead.
+"""
+
+import hashlib
+import logging
+import os
+import pickle
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numba
+import platformdirs
+
+from nlm_stream.files import replace_file
+
+logger = logging.getLogger("nlm_stream.kernels.compiler")
+
+_CHECKSUM_BYTES = 32
+_warned = False
+
+
+def digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:20]
+
+
+def keep_on_disk(dispatcher: Any, name: str, identity: str) -> None:
+    """Make a numba function load its machine code if it was stored, and store it if not."""
+    with _private_numba():
+        dispatcher._cache = _DiskCache(dispatcher._cache, name, identity)
+
+
+@contextmanager
+def _private_numba() -> Iterator[None]:
+    """Turn any failure into a warning, given once."""
+    global _warned
+    try:
+        yield
+    except Exception as error:
+        if not _warned:
+            _warned = True
+            logger.warning(
+                "The cache of compiled kernels does not work with numba %s (%r), so each run "
+                "compiles them again. Results are the same. Upgrade nlm-stream to mend this.",
+                numba.__version__,
+                error,
+            )
+
+
+class _DiskCache:
+    """Takes the place of numba's empty cache, to which it leaves all but loading and saving."""
+
+    def __init__(self, empty: Any, name: str, identity: str) -> None:
+        self._empty, self._name, self._identity = empty, name, identity
+        for needed in "load_overload", "save_overload":
+            getattr(empty, needed)  # if numba has renamed one, it would never call ours
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._empty, name)
+
+    def _path(self, signature: Any, context: Any) -> Path:
+        folder = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("nlm-stream")
+        machine = (context.codegen().magic_tuple(), numba.__version__, sys.version)
+        return Path(folder, f"{self._name}-{digest(self._identity, str(signature), machine)}.bin")
+
+    def load_overload(self, *arguments: Any, **_: Any) -> Any:
+        with _private_numba():
+            from numba.core.compiler import CompileResult
+            from numba.core.runtime import rtsys
+
+            signature, context = arguments
+            if code := _read_intact(self._path(signature, context)):
+                # Loaded code needs only this. `context.refresh` imports scipy, and takes a second.
+                rtsys.initialize(context)
+                return CompileResult._rebuild(context, *pickle.loads(code))
+        logger.info("Compiling %s for this CPU; later runs reuse it.", self._name)
+        return None
+
+    def save_overload(self, *arguments: Any, **_: Any) -> None:
+        with _private_numba():
+            from numba.core.serialize import dumps
+
+            signature, compiled = arguments
+            path, code = self._path(signature, compiled.target_context), dumps(compiled._reduce())
+            try:
+                replace_file(path, hashlib.sha256(code).digest() + code)
+            except OSError as error:
+                logger.info("Cannot keep compiled code (%s). Set NUMBA_CACHE_DIR to do so.", error)
+
+
+def _read_intact(path: Path) -> bytes | None:
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    checksum, code = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+    return code if hashlib.sha256(code).digest() == checksum else None
