@@ -2,21 +2,21 @@
 
 import logging
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from nlm_stream.engine.job.finishing import finish_output
 from nlm_stream.engine.job.spec import JobSpec
 from nlm_stream.engine.job.staging.manifest import CHECKSUM, Manifest, identity_of
 from nlm_stream.engine.job.staging.staging import Staging
-from nlm_stream.engine.job.tasks import TileWriter, finish
+from nlm_stream.engine.job.tasks import TileWriter
 from nlm_stream.engine.plan.costs import Plan
 from nlm_stream.engine.progress import Progress, silent
 from nlm_stream.engine.request import log_model
 from nlm_stream.engine.runners.runner import Call, Runner
 from nlm_stream.engine.tiles.denoiser import Denoiser
-from nlm_stream.engine.tiles.pyramid import Shrinker, level_tile
 from nlm_stream.errors import InputError, ProcessingError
 from nlm_stream.geometry import regions
 from nlm_stream.geometry.regions import whole
@@ -27,7 +27,6 @@ from nlm_stream.methods.model.model import (
 )
 from nlm_stream.methods.registry import name_of
 from nlm_stream.options import identity_part
-from nlm_stream.version import VERSION
 
 log = logging.getLogger(__name__)
 
@@ -55,8 +54,7 @@ class Job:
                 if not finished and not staging.is_published(manifest):
                     folder = staging.folder(manifest)
                     computed = self._denoise(spec.denoiser(model, plan), plan, folder, resumed)
-                    self._shrink(folder, resumed)
-                    finished = self._finish(model, folder)
+                    finished = finish_output(spec, model, folder, False, self.runner, self.progress)
                 staging.publish(manifest, finished)
             except ProcessingError as error:
                 raise ProcessingError(
@@ -124,33 +122,6 @@ class Job:
         for cache in source.caches.values():
             cache.configure(0)
         return counter.computed
-
-    def _shrink(self, folder: str, resumed: bool) -> None:
-        output = self.spec.output
-        levels = output.levels(folder)
-        tiles = [level_tile(level, output.factors) for level in levels[1:]]
-        if not tiles:
-            return
-        counter = _Counter(
-            "pyramid", sum(map(regions.count, output.shapes[1:], tiles)), self.progress
-        )
-        for above, level, tile in zip(levels, levels[1:], tiles, strict=False):
-            shrinker = Shrinker(above, output.factors, self.spec.nodata)
-            write = TileWriter(shrinker, level, folder, resumed)
-            parts = regions.cut(whole(level.shape), tile)
-            self.runner.run((Call("shrink", write, (region,)) for region in parts), counter)
-
-    def _finish(self, model: Model, folder: str) -> str:
-        provenance = {
-            "version": VERSION,
-            "method": name_of(model.method),
-            "model": to_document(model),
-        }
-        self.progress("writing", 0, 1)
-        call = Call("write", partial(finish, self.spec.output), (folder, provenance))
-        (finished,) = self.runner.gather([call])
-        self.progress("writing", 1, 1)
-        return str(finished)
 
 
 class _Counter:
