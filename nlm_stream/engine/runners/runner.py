@@ -20,7 +20,7 @@ from nlm_stream.engine.runners.machine import Limit
 from nlm_stream.engine.source.arrays import is_dask
 
 Key: TypeAlias = tuple[str, str]
-Collect: TypeAlias = Callable[[int, Any], None]
+Collect: TypeAlias = Callable[[int, Any], object]
 """Gets the number of a call and its result, in the caller's thread."""
 
 
