@@ -1,5 +1,7 @@
 """Every method, by name."""
 
+from dataclasses import fields
+
 from nlm_stream.errors import InputError, unknown_choice
 from nlm_stream.methods.auto.method import AutoFilter
 from nlm_stream.methods.base import Filter, Method
@@ -26,7 +28,15 @@ FILTERS: dict[str, type[Filter]] = {
 def as_method(method: object) -> Method:
     """The options for a method's name, or the options themselves."""
     if isinstance(method, Method):
-        return method
+        for name, each in FILTERS.items():
+            if isinstance(method, each.options):
+                known = {field.name: getattr(method, field.name) for field in fields(each.options)}
+                if ignored := [field.name for field in fields(method) if field.name not in known]:
+                    raise InputError(
+                        f"{type(method).__name__} is a subclass of the method {name}, which would "
+                        f"ignore its {', '.join(ignored)}. Use {each.options.__name__} itself."
+                    )
+                return each.options(**known)
     if not isinstance(method, str):
         raise InputError(
             f"method must be a name such as 'auto', a method such as Classic(), or a Model, "

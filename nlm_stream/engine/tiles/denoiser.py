@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.engine.source.nodata import as_value_of, step_off
-from nlm_stream.engine.source.source import Sent, Source
+from nlm_stream.engine.source.source import Excerpt, Sent, Source
 from nlm_stream.geometry import regions
 from nlm_stream.geometry.axes import Layout
 from nlm_stream.geometry.blocks import Triple, trim
@@ -80,10 +80,15 @@ class Denoiser:
         return regions.with_halo(tile, self.halo, self.source.layout.shape)
 
     def __call__(self, tile: Region, sent: Sent, out: Any = None) -> NDArray[Any]:
-        """The denoised `tile`, given the parcel of its `reach`."""
+        """The denoised `tile`, given what was sent of its `reach`."""
+        return self.denoise(tile, self.read(tile, sent), out)
+
+    def read(self, tile: Region, sent: Sent) -> Excerpt:
+        return self.source.read([self.reach(tile)], [sent])[0]
+
+    def denoise(self, tile: Region, excerpt: Excerpt, out: Any = None) -> NDArray[Any]:
         layout, shape = self.source.layout, extent(tile)
         halo = layout.triple(self.halo, 0)
-        (excerpt,) = self.source.read([self.reach(tile)], [sent])
         out = np.empty(shape, self.dtype) if out is None else out
         nodata = as_value_of(self.source.nodata, self.dtype)
         for box in regions.cut(tile, divide(layout, shape, self.halo, self.pixels)):

@@ -14,7 +14,7 @@ from nlm_stream.methods.model.channel import FittedChannel, without_alpha
 from nlm_stream.methods.model.model import Model, channels_of
 from nlm_stream.methods.registry import FILTERS, name_of
 from nlm_stream.noise.estimate import fit_noise
-from nlm_stream.noise.model import NOISE_KINDS
+from nlm_stream.noise.model import NOISE_KINDS, Noise
 from nlm_stream.options import Options
 
 
@@ -29,6 +29,9 @@ def fit_model(
         raise InputError("Poisson noise takes no sigma, since it follows the counts. Drop one.")
     channels = []
     for index, given in enumerate(_sigma_by_channel(sigma, geometry)):
+        if (chosen := options.get("channels")) is not None and index not in chosen:  # type: ignore[operator]
+            channels.append(FittedChannel((Noise(0.0),) * geometry.samples, None))
+            continue
         survey = survey_of(index)
         found = without_alpha(fit_noise(noise, given, survey), geometry.alpha)
         channel = Channel(geometry, found, survey)
