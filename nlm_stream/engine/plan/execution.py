@@ -19,15 +19,16 @@ def run_tiles(
     task_for: Callable[[Denoiser], TileTask],
     runner: Runner,
     folder: str,
-    collect: Callable[[Any], None],
+    collect: Callable[[Any], object],
+    wanted: Callable[[Region], bool] = lambda _: True,
 ) -> None:
-    """Call `task_for(denoiser)` on every tile, and `collect` on each result in this thread.
+    """Call `task_for(denoiser)` on each `wanted` tile, and here `collect` on each result.
 
     Tiles are in the image's coordinates. The denoiser that `task_for` gets reads as planned, so
     all reading must go through it. A plan that copies the input does so in `folder`.
     """
     source, task = plan.workload.source, task_for(denoiser)
-    tiles = regions.cut(plan.workload.region, plan.tile)
+    tiles = filter(wanted, regions.cut(plan.workload.region, plan.tile))
     calls = (Call("denoise", task, (t, source.sent(denoiser.reach(t)))) for t in tiles)
     runner.run(calls, lambda _, result: collect(result))
     for cache in source.caches.values():
