@@ -1,6 +1,6 @@
 """The plain record that every input becomes, and every output is written from."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -88,6 +88,8 @@ class Raster:
     """The file's own mask: 0 where a pixel is missing. Each axis is the image's or has length 1."""
     copied: tuple[int, ...] = ()
     """The indices along the first axis of frames that are flats or darks, and stay as they are."""
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+    """What made it, if it is an output of ours."""
 
 
 def cropped(raster: Raster, region: Region) -> Raster:
@@ -145,6 +147,26 @@ class Outline:
 
     def __getitem__(self, region: Region) -> NDArray[Any]:
         raise TypeError("An outline has no pixels.")
+
+
+@dataclass(frozen=True)
+class Mapped:
+    """The `Pixels` that a function makes of stored ones, value by value."""
+
+    stored: Pixels
+    function: Callable[[NDArray[Any]], NDArray[Any]]
+    dtype: np.dtype[Any]
+
+    @property
+    def shape(self) -> Shape:
+        return self.stored.shape
+
+    @property
+    def chunks(self) -> Shape:
+        return self.stored.chunks
+
+    def __getitem__(self, region: Region) -> NDArray[Any]:
+        return self.function(self.stored[region]).astype(self.dtype, copy=False)
 
 
 class Level(Pixels, Protocol):
