@@ -1,5 +1,6 @@
 """Parts of an image and of its result, without running a job."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,18 +14,20 @@ from nlm_stream.engine.request import Request
 from nlm_stream.engine.runners.runner import Call
 from nlm_stream.engine.source.image import raster_of
 from nlm_stream.engine.source.opening import check_dtype
-from nlm_stream.engine.source.source import Excerpt
-from nlm_stream.engine.tiles.denoiser import Denoiser, block_pixels
-from nlm_stream.geometry.regions import Region, Shape
-from nlm_stream.methods.model.model import Model, check_suits, halo_of
-from nlm_stream.options import ImageLike, declared
+from nlm_stream.engine.source.source import Excerpt, Sent
+from nlm_stream.engine.tiles.denoiser import Denoiser, block_pixels, divide
+from nlm_stream.geometry.axes import Layout
+from nlm_stream.geometry.regions import Region, Shape, cut, extent, relative
+from nlm_stream.methods.model.model import Model, halo_of
+
+# A smaller tile is mostly halo, and is not worth a thread.
+_SMALLEST_TILE_PIXELS = 2**14
 
 
-def spread_regions(request: Request, size: Shape, count: int) -> list[Region]:
-    """Regions of one frame of the first channel, with these sides where the image allows."""
-    layout = request.source.layout
+def spread_regions(layout: Layout, channel: int, size: Shape, count: int) -> list[Region]:
+    """Regions of one frame each, with these sides along `layout.space` where the image allows."""
     sides = tuple(min(side, layout.shape[a]) for side, a in zip(size, layout.space, strict=True))
-    grid = SampleGrid(layout, 0, (1,) * len(layout.frames) + sides)
+    grid = SampleGrid(layout, channel, (1,) * len(layout.frames) + sides)
     regions = []
     for index in grid.spread(count):
         region = list(grid.region(index))
@@ -36,31 +39,52 @@ def spread_regions(request: Request, size: Shape, count: int) -> list[Region]:
     return regions
 
 
-def read_region(request: Request, region: Region) -> Excerpt:
+def read_regions(request: Request, regions: Sequence[Region]) -> list[Excerpt]:
+    """The pixels that the filter would start from."""
     source = request.source
-    call = Call("read", source.for_tasks().read, ((region,), [source.sent(region)]))
-    return request.threads().gather([call])[0][0]
+    read = source.for_tasks().read
+    calls = [Call("read", read, ((region,), [source.sent(region)])) for region in regions]
+    return [excerpt for (excerpt,) in request.threads().gather(calls)]
 
 
-def denoise_region(
-    request: Request, region: Region, model: Model, dtype: np.dtype[Any]
-) -> NDArray[Any]:
-    source, layout = request.source, request.source.layout
-    check_suits(model, source.geometry)
-    denoiser = Denoiser(
-        source.for_tasks(), model, dtype, block_pixels(layout, halo_of(model, layout))
-    )
-    roles = list(zip(region, layout.shape, layout.roles, strict=True))
-    tile = tuple(slice(0, length) if role == "s" else part for part, length, role in roles)
-    call = Call("denoise", denoiser, (tile, source.sent(denoiser.reach(tile))))
-    (result,) = request.threads().gather([call])
-    return result[tuple(part if role == "s" else slice(None) for part, _, role in roles)]
+def denoise_regions(
+    request: Request, regions: Sequence[Region], model: Model
+) -> list[NDArray[Any]]:
+    """Those parts of the whole image's result. Each region must hold every colour sample."""
+    source, layout, threads = request.source, request.source.layout, request.threads()
+    dtype = check_dtype(request.options["dtype"], source.dtype)
+    halo = halo_of(model, layout)
+    denoiser = Denoiser(source.for_tasks(), model, dtype, block_pixels(layout, halo))
+    results = [np.empty(extent(region), dtype) for region in regions]
+
+    def fill(number: int, tile: Region, sent: Sent) -> None:
+        denoiser(tile, sent, results[number][relative(tile, regions[number])])
+
+    calls = []
+    for number, region in enumerate(regions):
+        shape = extent(region)
+        parts = min(math.ceil(threads.threads / len(regions)), _worthwhile_parts(layout, shape))
+        for tile in cut(region, divide(layout, shape, halo, denoiser.pixels, parts)):
+            calls.append(Call("denoise", fill, (number, tile, source.sent(denoiser.reach(tile)))))
+    threads.gather(calls)
+    return results
+
+
+def _worthwhile_parts(layout: Layout, shape: Shape) -> int:
+    return max(math.prod(layout.triple(shape, 1)) // _SMALLEST_TILE_PIXELS, 1)
+
+
+def forecast_job(request: Request, model: Model) -> float:
+    """The seconds that the whole image would take on this machine, with zarr as its output."""
+    spec, runner = JobSpec(request, "preview.zarr"), request.threads()
+    plan = spec.plan(model, runner)
+    return forecast_seconds(plan, spec.denoiser(model, plan), runner)
 
 
 class Preview:
     """Regions of a source, as they are and as `denoise_file` would write them."""
 
-    def __init__(self, source: ImageLike, **options: Any) -> None:
+    def __init__(self, source: Any, **options: Any) -> None:
         self._raster = raster_of(source, options.pop("series", None))
         self._options = options
         self._request = Request(self._raster, "auto", options)
@@ -69,29 +93,17 @@ class Preview:
         self.scale, self.units = self._raster.scale, self._raster.units
 
     def candidates(self, size: Sequence[int], count: int) -> list[Region]:
-        """Regions spread over space and frames, with a side for each axis of `space`."""
-        return spread_regions(self._request, tuple(size), count)
+        return spread_regions(self._request.source.layout, 0, tuple(size), count)
 
     def read(self, region: Region) -> tuple[NDArray[Any], NDArray[np.bool_] | None]:
-        """The values after flat-field correction, and where they are not masked out or nodata."""
-        excerpt = read_region(self._request, region)
+        (excerpt,) = read_regions(self._request, [region])
         return excerpt.values, excerpt.valid
 
     def fit(self, method: object) -> Model:
         return Request(self._raster, method, self._options).fit_alone()
 
     def denoise(self, region: Region, model: Model) -> NDArray[Any]:
-        request = self._request_with(model)
-        dtype = check_dtype(request.options["dtype"], request.source.dtype)
-        return denoise_region(request, region, model, dtype)
+        return denoise_regions(self._request, [region], model)[0]
 
     def forecast(self, model: Model) -> float:
-        """The seconds that the whole job would take, with zarr as its output."""
-        spec = JobSpec(self._request_with(model), "preview.zarr")
-        with spec.request.runner() as runner:
-            plan = spec.plan(model, runner)
-            return forecast_seconds(plan, spec.denoiser(model, plan), runner)
-
-    def _request_with(self, model: Model) -> Request:
-        options = {k: v for k, v in self._options.items() if not declared()[k].in_model}
-        return Request(self._raster, model, options)
+        return forecast_job(self._request, model)

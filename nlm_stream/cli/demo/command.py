@@ -8,7 +8,7 @@ import zarr
 import nlm_stream as nlm
 from nlm_stream.cli.console import Console
 from nlm_stream.cli.demo.phantom import Volume, phantom
-from nlm_stream.cli.preview.picture import Contrast, Panel, View, draw
+from nlm_stream.previews.picture import Contrast, Panel, View, draw, draw_views
 from nlm_stream.terminal import duration
 
 _SHAPE = (64, 252, 252)
@@ -35,7 +35,8 @@ def run_demo(folder: Path, console: Console) -> None:
 
     def panel(title: str, volume: np.ndarray, psnr: float) -> Panel:
         middle = volume[len(volume) // 2, ..., None].astype(np.float64)
-        return Panel(title, f"PSNR {psnr:.1f} dB", [View(middle, (2, 2))], contrast)
+        drawn = draw_views([View(middle, (2, 2))], contrast)
+        return Panel(title, f"PSNR {psnr:.1f} dB", drawn, str(contrast))
 
     picture.write_bytes(draw([[panel("noisy", noisy, before), panel("denoised", denoised, after)]]))
     console.result(
