@@ -4,14 +4,13 @@ import logging
 import os
 from typing import Any, TypeAlias, Unpack
 
-import numpy as np
-
 from nlm_stream.engine.job.report import Report
 from nlm_stream.engine.request import Request
 from nlm_stream.engine.source.arrays import is_instance
-from nlm_stream.engine.source.image import Image, image_of, raster_of
+from nlm_stream.engine.source.foreign import masked_like
+from nlm_stream.engine.source.image import Image, image_of, raster_of, stays_lazy
+from nlm_stream.engine.source.labelled import labelled_like, map_images
 from nlm_stream.engine.source.opening import (
-    check_dtype,
     with_axes,
 )
 from nlm_stream.engine.tiles.in_memory import denoise_in_memory
@@ -19,8 +18,8 @@ from nlm_stream.methods.base import Method
 from nlm_stream.methods.model.model import Model
 from nlm_stream.options import DenoiseOptions, FitOptions, ImageLike, Options, takes_options
 
-# Without a handler, Python would print warnings for callers who have not set up logging.
-logging.getLogger("nlm_stream").addHandler(logging.NullHandler())
+# The package adds no handler, so that Python prints warnings for callers who have set up no log.
+log = logging.getLogger(__name__)
 
 Path: TypeAlias = str | os.PathLike[str]
 
@@ -65,23 +64,26 @@ def denoise(
     >>> bool((clean - truth).std() < 3)
     True
     """
+    if is_instance(image, "xarray", "Dataset"):
+        return map_images(image, lambda variable: denoise(variable, method, **options), options)
     request = Request(image, method, options)
-    dtype = check_dtype(request.options["dtype"], request.source.dtype)
-    if request.in_memory and not isinstance(image, Image):
-        threads = request.threads()
-        result: Any = denoise_in_memory(
-            request.source, request.fit(threads), dtype, threads, request.progress
-        )
-    else:
+    if stays_lazy(image):
         from nlm_stream.engine.tiles.lazy import denoise_lazily
 
         with request.runner() as runner:
-            result = denoise_lazily(request.source, request.fit(runner), dtype)
+            model = request.fit(runner)
+            # Where nothing is estimated, the caller counts on nothing being read.
+            estimated = not isinstance(method, Model) and options.get("sigma") is None
+            request.check_dtype_holds(model, runner if estimated else None)
+        result: Any = denoise_lazily(request.source, model, request.dtype)
+    else:
+        threads = request.threads()
+        model = request.fit(threads)
+        request.check_dtype_holds(model, threads)
+        result = denoise_in_memory(request.source, model, request.dtype, threads, request.progress)
     if is_instance(image, "xarray", "DataArray"):
-        return image.copy(deep=False, data=result)
-    if is_instance(image, "numpy.ma", "MaskedArray"):
-        return np.ma.array(result, mask=image.mask.copy())
-    return result
+        return labelled_like(image, result)
+    return masked_like(request.raster.pixels, result)
 
 
 @takes_options
@@ -154,8 +156,9 @@ def denoise_file(
     2
     """
     from nlm_stream.engine.job.driver import run_job
+    from nlm_stream.engine.job.spec import JobSpec
 
-    return run_job(source, destination, method, options)
+    return run_job(JobSpec(Request(source, method, options), destination))
 
 
 def open_image(
@@ -176,4 +179,6 @@ def open_image(
     ('zyxs', (None, None, None, None))
     """
     raster = with_axes(raster_of(source, series), axes)
+    for warning in raster.warnings:
+        log.warning(warning)
     return image_of(raster)

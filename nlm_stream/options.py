@@ -43,6 +43,17 @@ def _switch(section: str, help: str, **settings: Any) -> Option:
 
 
 class _Shared(TypedDict, total=False):
+    strength: Annotated[
+        float | None,
+        Option(
+            "Method",
+            "X",
+            "Higher is smoother, lower is gentler. It is short for the method's field, and is "
+            "refused if a method object sets that too. Beside a `Model` it replaces the model's, "
+            "and gives the pixels of a fit at that strength with no new first pass.",
+            check=partial(checks.check_number, low=1e-3, high=1e3),
+        ),
+    ]
     sigma: Annotated[
         float | Sequence[float] | None,
         Option(
@@ -109,13 +120,36 @@ class _Shared(TypedDict, total=False):
         ),
     ]
     slicewise: Annotated[bool, _switch("Input", "Denoise each z slice by itself, as a frame.")]
+    channels: Annotated[
+        int | Sequence[int] | None,
+        Option(
+            "Input",
+            "N[,N...]",
+            "The indices along `c` to denoise, from 0 (default: all). Each comes out as in a run "
+            "on all. The others are copied, so the shape is kept. A `Model` fitted with it copies "
+            "those others in every image.",
+            check=checks.check_indices,
+        ),
+    ]
+    voxel_size: Annotated[
+        str | Sequence[float] | None,
+        Option(
+            "Input",
+            "S,S[,S][UNIT]",
+            "One number a spatial axis in the image's order, such as 2,0.5,0.5um (default: the "
+            "file's). Only a string can end in a unit; without one the file's unit holds, if it "
+            "has any. The default radii shrink along coarse axes, and an output stores the size.",
+            check=checks.check_voxel_size,
+        ),
+    ]
     mask: Annotated[
         ImageLike,
         Option(
             "Input",
             "PATH",
             "An image that is non-zero where to denoise. It has the image's shape or its spatial "
-            "shape, or broadcasts to it.",
+            "shape, or broadcasts to it. If its coordinates show that it is stored mirrored, it "
+            "is turned to fit; if they differ from the image's in another way, a warning says so.",
         ),
     ]
     nodata: Annotated[
@@ -137,7 +171,16 @@ class _Shared(TypedDict, total=False):
             "`sigma` refers to that.",
         ),
     ]
-    dark: Annotated[ImageLike, Option("Input", "PATH", "Dark fields, to go with the flat ones.")]
+    dark: Annotated[
+        ImageLike,
+        Option(
+            "Input",
+            "PATH",
+            "Dark fields, one frame or a stack to average. Without `flat`, the image first becomes "
+            "the float32 `image - dark`. An HDF5 or NeXus scan given as `flat` or `dark` supplies "
+            "its own frames of that kind.",
+        ),
+    ]
     workers: Annotated[
         int | None,
         Option(
@@ -167,7 +210,8 @@ class DenoiseOptions(_Shared, total=False):
             "Output",
             "TYPE",
             "The result's type, such as float32 (default: the input's). Values are rounded and "
-            "clipped to it.",
+            "clipped to it, and NaN becomes 0 in an integer type. A warning says when that loses "
+            "something.",
         ),
     ]
 
@@ -195,6 +239,18 @@ class Options(DenoiseOptions, FitOptions, total=False):
             "INDEX|PATH",
             "Which of a file's images to read, as `nlm-stream info` lists them.",
             identity=False,
+        ),
+    ]
+    region: Annotated[
+        str | Sequence[int | slice] | None,
+        Option(
+            "Input",
+            "A:B,C:D,...",
+            "The part to write: start:stop or an index for each axis, or for each spatial one. "
+            "They count as in numpy, with a step of 1, as in `np.s_[10, :256, -256:]`. An index "
+            "keeps its axis, and axes that are not named stay whole. The output is that part of "
+            "the whole job's output, and knows its origin.",
+            check=checks.check_region,
         ),
     ]
     overwrite: Annotated[
@@ -285,12 +341,17 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def takes_options(function: Function) -> Function:
-    """Spell out `**options: Unpack[Record]` in the signature, and `{options}` in the docstring."""
+    """Spell out `**options: Unpack[Record]` in the signature, and `{options}` in the docstring.
+
+    An option that the function names itself is left to it.
+    """
     signature = inspect.signature(function)
     *leading, packed = signature.parameters.values()
     (record,) = get_args(packed.annotation)
     keywords, paragraphs = [], []
     for name, option in declared(record).items():
+        if name in signature.parameters:
+            continue
         hint = record.__annotations__[name].__origin__
         keyword = inspect.Parameter(name, packed.KEYWORD_ONLY, default=option.default)
         keywords.append(keyword.replace(annotation=hint))

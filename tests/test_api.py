@@ -70,7 +70,7 @@ def test_an_opened_image_can_be_indexed_in_any_way(tmp_path):
         ({"mask": np.ones((3, 3))}, r"mask has the shape \(3, 3\)"),
         ({"mask": "missing.tif"}, "does not exist"),
         ({"flat": np.ones((3, 3))}, r"flat has the shape \(3, 3\)"),
-        ({"dark": np.ones((20, 30))}, "together with flat"),
+        ({"dark": np.ones((3, 3))}, r"dark has the shape \(3, 3\)"),
     ],
 )
 def test_bad_options_are_refused(options, cause):

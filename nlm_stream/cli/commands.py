@@ -2,6 +2,7 @@
 
 import json
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from nlm_stream.cli.method_flags import method_flags, take_method, take_methods
 from nlm_stream.cli.parsing import Group
 from nlm_stream.cli.side_files import check_destination, claim_demo_folder
 from nlm_stream.files import replace_file
-from nlm_stream.options import DenoiseOptions, FitOptions, Options, declared
+from nlm_stream.options import DenoiseOptions, FitOptions, Options
 
 _SOURCE = click.Argument(["source"], metavar="IN")
 _MOST_COMPARED = 8
@@ -43,7 +44,7 @@ def nlm_stream() -> None:
         _SOURCE,
         click.Argument(["destination"], metavar="OUT"),
         *method_flags(),
-        *flags.of(*declared(Options)),
+        *flags.beside_the_method(Options),
         flags.SCHEDULER,
         *flags.messages("print the report to stdout as JSON"),
     ],
@@ -103,7 +104,7 @@ def denoise(
         _SOURCE,
         click.Argument(["destination"], metavar="MODEL.json"),
         *method_flags(),
-        *flags.of(*declared(FitOptions), "series", "overwrite"),
+        *flags.beside_the_method(FitOptions, "series", "overwrite"),
         flags.SCHEDULER,
         *flags.messages("print the model to stdout as JSON"),
     ],
@@ -149,7 +150,7 @@ def fit(
         click.Argument(["destination"], metavar="OUT.png"),
         *flags.PICTURE,
         *method_flags(compare=True),
-        *flags.of(*declared(DenoiseOptions), "series", "overwrite", "memory", "tile"),
+        *flags.beside_the_method(DenoiseOptions, "series", "overwrite", "memory", "tile"),
         *flags.messages("print the region, contrast and forecasts as JSON"),
     ],
     epilog="""
@@ -180,6 +181,8 @@ def preview(
     has light or dark lines, lower --strength. If the result is still grainy, raise it.
     """
     methods = take_methods(options)
+    if strengths := options.pop("strength"):
+        methods = [replace(each, strength=value) for each in methods for value in strengths]
     if len(methods) > _MOST_COMPARED:
         raise InputError(
             f"A picture holds {_MOST_COMPARED} results, not {len(methods)}. Give fewer."

@@ -14,6 +14,7 @@ _PARSERS = {
     "N": int,
     "N|auto": lambda text: int(text) if text.isdecimal() else text,
     "2|3": int,
+    "X": float,
     "FRACTION": float,
     "VALUE": number,
     "N[,N...]": WHOLE_NUMBERS,
@@ -42,6 +43,11 @@ def of(*names: str) -> Flags:
     """The flags of these options, section by section."""
     options = [(name, declared()[name]) for name in names]
     return [_flag(*each) for section in _SECTIONS for each in options if each[1].section == section]
+
+
+def beside_the_method(record: Any, *more: str) -> Flags:
+    """The flags of a function's options, but for those that `method_flags` has."""
+    return [flag for flag in of(*declared(record), *more) if flag.section != "Method"]
 
 
 def _flag(name: str, option: Option) -> Flag:

@@ -7,12 +7,18 @@ from typing import Any, Literal, get_args, get_origin
 import click
 
 from nlm_stream import InputError, Model
-from nlm_stream.cli.flags import Flags, given
+from nlm_stream.cli.flags import Flags, given, of
 from nlm_stream.cli.parsing import NAMES, NUMBERS, WHOLE_NUMBERS, Flag
 from nlm_stream.methods.registry import FILTERS, as_method
+from nlm_stream.options import declared
 
 _DEFAULT = "auto"
-_FIELDS = {field.name: field for each in FILTERS.values() for field in fields(each.options)}
+_FIELDS = {
+    field.name: field
+    for each in FILTERS.values()
+    for field in fields(each.options)
+    if field.name not in declared()
+}
 
 
 def method_flags(compare: bool = False) -> Flags:
@@ -21,6 +27,7 @@ def method_flags(compare: bool = False) -> Flags:
     flags = {
         "method": Flag("--method", "Method", metavar="NAME", type=str.lower, help=names),
         "model": Flag("--model", "Method", metavar="FILE", help="instead, a model that fit saved"),
+        "strength": of("strength")[0],
         **{name: _flag_of(field) for name, field in _FIELDS.items()},
     }
     if compare:
@@ -43,12 +50,14 @@ def take_method(options: dict[str, Any]) -> Any:
 
 
 def take_methods(options: dict[str, Any]) -> list[Any]:
-    """The same where several can be given: each method at each strength."""
-    names, strengths = _listed(options.pop("method")), _listed(options.pop("strength"))
-    settings = given({name: options.pop(name) for name in _FIELDS if name != "strength"})
+    """The same where several can be given. Several strengths stay in `options`, as a list."""
+    names = _listed(options.pop("method"))
+    if isinstance(options["strength"], tuple):
+        options["strength"] = _listed(options["strength"]) or None
+    settings = given({name: options.pop(name) for name in _FIELDS})
     model = options.pop("model")
     if model is not None:
-        surplus = [*["method"] * bool(names), *["strength"] * bool(strengths), *settings]
+        surplus = [*["method"] * bool(names), *settings]
         if surplus:
             raise InputError(
                 f"{_spelled(surplus[0])} cannot be given beside --model, which already holds the "
@@ -64,9 +73,8 @@ def take_methods(options: dict[str, Any]) -> list[Any]:
                 f"Drop it, or use --method {' or '.join(_owners(setting))}."
             )
     return [
-        kind(strength=strength, **{k: v for k, v in settings.items() if name in _owners(k)})
+        kind(**{k: v for k, v in settings.items() if name in _owners(k)})
         for name, kind in zip(names, kinds, strict=True)
-        for strength in strengths or [None]
     ]
 
 

@@ -4,30 +4,44 @@ import logging
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import dask
 import numpy as np
 
 from nlm_stream.engine.first_pass.survey import FirstPass
 from nlm_stream.engine.progress import as_progress
+from nlm_stream.engine.rounding import dtype_losses
 from nlm_stream.engine.runners.machine import Limit, allowed_cores
 from nlm_stream.engine.runners.runner import Runner, Threads
+from nlm_stream.engine.source.alignment import facing_as, in_order_of, lie_apart
 from nlm_stream.engine.source.arrays import is_dask, is_instance
 from nlm_stream.engine.source.image import raster_of
-from nlm_stream.engine.source.opening import in_order_of, make_source, with_axes
+from nlm_stream.engine.source.labelled import with_labels_of
+from nlm_stream.engine.source.opening import (
+    check_dtype,
+    layout_of,
+    make_source,
+    with_axes,
+    with_voxel_size,
+)
 from nlm_stream.errors import InputError
+from nlm_stream.formats.raster import Raster
 from nlm_stream.geometry.axes import UNKNOWN
+from nlm_stream.methods.base import Method
 from nlm_stream.methods.model.fitting import fit_model, remarks_on
 from nlm_stream.methods.model.model import (
     Model,
     channels_of,
     check_suits,
     is_slicewise,
+    only_channels,
+    with_strength,
 )
 from nlm_stream.methods.registry import as_method, name_of
-from nlm_stream.options import ImageLike, checked, held_by_a_model
+from nlm_stream.options import ImageLike, Options, checked, held_by_a_model
 from nlm_stream.terminal import format_shape
 
 log = logging.getLogger(__name__)
@@ -36,51 +50,76 @@ _MOST_NOISES_LOGGED = 4
 
 
 class Request:
-    """What to denoise, and how. Making one checks the options, and reads no pixels."""
+    """What to denoise, and how. Making one checks the options, and reads no pixels.
 
-    def __init__(self, image: ImageLike, method: object, given: Mapping[str, Any]) -> None:
+    A `quiet` one logs nothing of itself, and only collects its warnings.
+    """
+
+    def __init__(
+        self, image: ImageLike, method: object, given: Mapping[str, Any], *, quiet: bool = False
+    ) -> None:
         self.options = options = checked(given)
         self.progress = as_progress(options["progress"])
-        self.method = method if isinstance(method, Model) else as_method(method)
+        self.method = chosen_method(method, options)
+        self.quiet = quiet
         self.warnings: list[str] = []
         self._surveys: dict[int, FirstPass] = {}
 
+        model = self.method if isinstance(self.method, Model) else None
         stored = raster_of(image, options["series"])
-        self.raster = with_axes(stored, options["axes"])
-        named = (self.raster if UNKNOWN in stored.axes else stored).axes
-        self.extras = {
-            name: in_order_of(named, raster_of(extra, role=name))
-            for name in ("mask", "flat", "dark")
-            if (extra := options.get(name)) is not None
-        }
-        model = method if isinstance(method, Model) else None
-        self.source = make_source(
-            self.raster,
-            self.extras,
-            slicewise=options["slicewise"] or bool(model and is_slicewise(model)),
-            nodata=options["nodata"],
-            axes_of_model=model.axes if model else "",
+        raster = with_axes(stored, options["axes"])
+        slicewise = options["slicewise"] or bool(model and is_slicewise(model))
+        layout = layout_of(raster, slicewise, model.axes if model else "")
+        self.extras, misplaced = _extras(
+            image, raster if UNKNOWN in stored.axes else stored, options
         )
+        self.raster = with_voxel_size(raster, layout, cast(Any, options["voxel_size"]))
+        self.source = make_source(self.raster, layout, self.extras, options["nodata"])
+        self.channels = layout.channels(cast(Any, options["channels"]))
+        """The indices along `c` that are denoised."""
+        self.dtype = check_dtype(options["dtype"], self.source.dtype)
+        """Of the result."""
         if model:
-            for name in held_by_a_model(options):
-                raise InputError(
-                    f"{name} cannot be given beside a model, which already holds it. "
-                    f"Drop {name}, or fit a new model with it."
-                )
             check_suits(model, self.source.geometry)
-        layout = self.source.layout
-        shape = format_shape(layout.shape)
+        self._introduce(misplaced)
+
+    def _introduce(self, misplaced: list[str]) -> None:
+        raster, layout = self.raster, self.source.layout
         manner = ", slice by slice" if layout.roles != layout.axes else ""
-        log.info("Image: %s, %s, axes %s%s", shape, self.raster.pixels.dtype, layout.axes, manner)
+        shape = format_shape(layout.shape)
+        self.say(f"Image: {shape}, {raster.pixels.dtype}, axes {layout.axes}{manner}")
+        if raster.copied:
+            cure = (
+                " To apply them, give the same file as --flat and --dark (flat= and dark= in "
+                "Python)."
+            )
+            self.say(
+                f"{len(raster.copied)} frame(s) are marked as flats or darks, and are copied "
+                f"unchanged.{'' if self.extras.keys() & {'flat', 'dark'} else cure}"
+            )
+        for each in raster, *self.extras.values():
+            for warning in each.warnings:
+                self.warn(warning)
+        for name in misplaced:
+            self.warn(
+                f"The {name}'s coordinates (its origin, orientation or voxel size) differ from the "
+                "image's. It is laid on pixel by pixel all the same. If that is wrong, resample it "
+                "onto the image's grid first."
+            )
 
     @property
     def files(self) -> list[str]:
         """Where every input is stored."""
         return [file for raster in (self.raster, *self.extras.values()) for file in raster.files]
 
+    def say(self, message: str, level: int = logging.INFO) -> None:
+        if not self.quiet:
+            log.log(level, message)
+
     def warn(self, message: str) -> None:
-        log.warning(message)
-        self.warnings.append(message)
+        if message not in self.warnings:
+            self.say(message, logging.WARNING)
+            self.warnings.append(message)
 
     @property
     def in_memory(self) -> bool:
@@ -128,11 +167,60 @@ class Request:
         model = self.method
         if not isinstance(model, Model):
             survey_of = partial(self.survey, runner=runner)
-            model = fit_model(model, self.source.geometry, survey_of, self.options)
-            for level, remark in remarks_on(model, self.options):
-                (self.warn if level >= logging.WARNING else log.info)(remark)
-        log_model(model)
+            options = self.options.copy()
+            options["channels"] = options["channels"] and self.channels
+            model = fit_model(model, self.source.geometry, survey_of, options)
+            for level, remark in remarks_on(model, options):
+                (self.warn if level >= logging.WARNING else self.say)(remark)
+        if self.options["channels"] is not None:
+            model = only_channels(model, self.channels)
+            for index in self.channels:
+                if isinstance(self.method, Model) and not channels_of(model)[index].filter:
+                    self.warn(f"The model has no noise for channel {index}, so it is copied.")
+        if not self.quiet:
+            log_model(model)
         return model
+
+    def check_dtype_holds(self, model: Model, runner: Runner | None) -> None:
+        """Warn of what the result's type will lose. Without a runner, no pixel is read."""
+        for warning in dtype_losses(self.source, model, self.dtype, runner):
+            self.warn(warning)
+
+
+def chosen_method(method: object, options: Options) -> Method | Model:
+    """The method or the model, with the option `strength` in it."""
+    strength = options["strength"]
+    if isinstance(method, Model):
+        for name in held_by_a_model(options):
+            raise InputError(
+                f"{name} cannot be given beside a model, which already holds it. "
+                f"Drop {name}, or fit a new model with it."
+            )
+        return method if strength is None else with_strength(method, strength)
+    chosen = as_method(method)
+    if strength is None:
+        return chosen
+    if chosen.strength is not None:
+        raise InputError(
+            f"strength is given twice: as {strength:g}, and as {chosen.strength:g} in the method. "
+            "Drop one of them."
+        )
+    return replace(chosen, strength=strength)
+
+
+def _extras(
+    image: ImageLike, raster: Raster, options: Options
+) -> tuple[dict[str, Raster], list[str]]:
+    """Any mask, flat and dark, and the names of those that say they lie somewhere else."""
+    extras, misplaced = {}, []
+    for name in "mask", "flat", "dark":
+        if (given := options.get(name)) is not None:
+            given, labels_agree = with_labels_of(image, given)
+            extra = in_order_of(raster.axes, raster_of(given, role=name))
+            extras[name] = facing_as(raster, extra, name)
+            if not labels_agree or lie_apart(raster, extras[name]):
+                misplaced.append(name)
+    return extras, misplaced
 
 
 def log_model(model: Model) -> None:

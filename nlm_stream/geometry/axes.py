@@ -2,14 +2,17 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from types import EllipsisType
 from typing import Any
 
 from numpy.typing import NDArray
 
 from nlm_stream.errors import InputError
 from nlm_stream.geometry.blocks import Triple
+from nlm_stream.geometry.regions import Region, whole
 
 log = logging.getLogger(__name__)
 
@@ -107,6 +110,56 @@ class Layout:
         """The length of the `c` or `s` axis, which is 1 if there is none."""
         return math.prod(self.shape[axis] for axis in self.positions(letter))
 
+    def spatial_axes(self, count: int) -> list[int] | None:
+        """The axes meant by `count` values "for each spatial axis", in the array's order.
+
+        A user may or may not count an axis of length 1, or the `z` of a slicewise run.
+        """
+        named = [axis for axis, letter in enumerate(self.axes) if letter in "zyx"]
+        long = [axis for axis in named if self.shape[axis] > 1]
+        choices = named, long, sorted(self.positions("zyx")), sorted(self.space)
+        return next((axes for axes in choices if len(axes) == count), None)
+
+    def region(self, parts: Sequence[int | slice | EllipsisType]) -> Region:
+        """The region that `checks.check_region`'s parts name. Axes that they leave out are whole.
+
+        >>> Layout((5, 40, 50), "tyx").region([7, slice(-10, None)])
+        (slice(0, 5, None), slice(7, 8, None), slice(40, 50, None))
+        """
+        every = range(len(self.shape))
+        filler = [slice(None)] * (len(every) + 1 - len(parts))
+        given = [each for part in parts for each in (filler if part is ... else [part])]
+        but_samples = [axis for axis in every if self.axes[axis] != "s"]
+        choices = every, self.spatial_axes(len(given)) or (), but_samples
+        meant = next((axes for axes in choices if len(axes) == len(given)), None)
+        if meant is None:
+            raise InputError(
+                f"region has {len(given)} part(s), but the axes are {self.axes!r}. Give start:stop "
+                "or an index for each axis, or for each spatial one."
+            )
+        region = list(whole(self.shape))
+        for axis, part in zip(meant, given, strict=True):
+            region[axis] = _span(part, self.axes[axis], self.shape[axis])
+        return tuple(region)
+
+    def channels(self, indices: Sequence[int] | None) -> tuple[int, ...]:
+        """The indices along `c` that the option `channels` names, in rising order."""
+        count = self.length("c")
+        if indices is None:
+            return tuple(range(count))
+        if "c" not in self.axes:
+            raise InputError(
+                f"channels picks indices along c, but the axes are {self.axes!r}. Drop it, or "
+                "give axes with a c for the axis of channels."
+            )
+        for index in indices:
+            if not -count <= index < count:
+                raise InputError(
+                    f"channels has {index}, but the image has {count} channel(s). "
+                    f"Give indices from 0 to {count - 1}."
+                )
+        return tuple(sorted({index % count for index in indices}))
+
     def triple(self, per_axis: tuple[int, ...], missing: int) -> Triple:
         """The z, y and x entries, with `missing` for the z of a 2D image."""
         z, y, x = (missing, *(per_axis[axis] for axis in self.space))[-3:]
@@ -134,3 +187,18 @@ class Layout:
         samples = slice(None) if "s" in self.roles else None
         planes = slice(None) if len(self.space) == 3 else None
         return (*dropped, *kept), (*[0] * len(dropped), samples, planes)
+
+
+def _span(part: int | slice, letter: str, length: int) -> slice:
+    if isinstance(part, slice):
+        start, stop, _ = part.indices(length)
+        spelled = ":".join("" if end is None else str(end) for end in (part.start, part.stop))
+    else:
+        start = int(part) + length * (int(part) < 0)
+        stop, spelled = start + 1, str(part)
+    if not 0 <= start < stop <= length:
+        raise InputError(
+            f"region has {spelled} for {letter}, which holds no pixel of the image. "
+            f"Give a range within 0:{length}."
+        )
+    return slice(start, stop)

@@ -1,7 +1,5 @@
 """The driver for files: a job or its dry run, from the checks to what is reported."""
 
-import logging
-import os
 import time
 
 from nlm_stream.engine.job.job import Job
@@ -10,22 +8,13 @@ from nlm_stream.engine.job.spec import JobSpec
 from nlm_stream.engine.job.staging.staging import staging_for
 from nlm_stream.engine.plan.forecast import forecast_seconds
 from nlm_stream.engine.plan.summary import plan_values
-from nlm_stream.engine.request import Request
-from nlm_stream.options import ImageLike, Options
-
-log = logging.getLogger(__name__)
 
 
-def run_job(
-    source: ImageLike, destination: str | os.PathLike[str], method: object, given: Options
-) -> Report:
+def run_job(spec: JobSpec) -> Report:
     started = time.perf_counter()
-    request = Request(source, method, given)
-    spec, options = JobSpec(request, destination), request.options
+    request, options = spec.request, spec.request.options
     staging = staging_for(spec.output.destination, options["overwrite"])
     staging.check(request.files)
-    for warning in spec.warnings:
-        log.warning(warning)
     with request.runner() as runner:
         spec.prepare_first_pass(runner)
         job = Job(spec, staging, runner, request.progress)
@@ -37,5 +26,5 @@ def run_job(
         else:
             (model, plan, computed), forecast = job.run(), None
         values = plan_values(plan, runner.threads, spec.budget(runner).memory, forecast)
-    seconds, warnings = time.perf_counter() - started, (*spec.warnings, *request.warnings)
+    seconds, warnings = time.perf_counter() - started, tuple(request.warnings)
     return Report(plan.tiles, computed, seconds, model, values, warnings)

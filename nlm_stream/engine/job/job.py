@@ -19,7 +19,6 @@ from nlm_stream.engine.runners.runner import Call, Runner
 from nlm_stream.engine.tiles.denoiser import Denoiser
 from nlm_stream.errors import InputError, ProcessingError
 from nlm_stream.geometry import regions
-from nlm_stream.geometry.regions import whole
 from nlm_stream.methods.model.model import (
     Model,
     from_document,
@@ -101,7 +100,9 @@ class Job:
             **{name: extra.pixels.shape for name, extra in request.extras.items()},
         }
         image = source.layout.shape, request.raster.pixels.dtype.name, source.spacing, source.alpha
-        return identity_of(**chosen | identity_part(request.options) | resolved, input=image)
+        return identity_of(
+            **chosen | identity_part(request.options) | resolved | spec.resolved, input=image
+        )
 
     @cached_property
     def _pixels(self) -> dict[str, Any]:
@@ -114,9 +115,14 @@ class Job:
 
     def _denoise(self, denoiser: Denoiser, plan: Plan, folder: str, resumed: bool) -> int:
         source = self.spec.request.source
-        write = TileWriter(denoiser, self.spec.output.levels(folder)[0], folder, resumed)
-        tiles = regions.cut(whole(source.layout.shape), plan.tile)
-        calls = (Call("denoise", write, (t, source.sent(denoiser.reach(t)))) for t in tiles)
+        write = TileWriter(
+            lambda _, *read: denoiser(*read), self.spec.output.levels(folder)[0], folder, resumed
+        )
+        region = self.spec.region
+        calls = (
+            Call("denoise", write, (regions.relative(t, region), t, source.sent(denoiser.reach(t))))
+            for t in regions.cut(region, plan.tile)
+        )
         counter = _Counter("denoising", plan.tiles, self.progress)
         self.runner.run(calls, counter)
         for cache in source.caches.values():

@@ -1,30 +1,31 @@
 """What a file job is asked to make, and the plan that follows from that."""
 
-import logging
 import os
 from dataclasses import replace
+from typing import Any, cast
+
+from numpy.typing import NDArray
 
 from nlm_stream.engine.plan.costs import Plan, Workload
 from nlm_stream.engine.plan.planner import Budget, default_chunks, plan_first_pass, plan_tiles
 from nlm_stream.engine.plan.sizes import check_memory, check_sides
 from nlm_stream.engine.request import Request
+from nlm_stream.engine.rounding import nodata_of_result
 from nlm_stream.engine.runners.machine import allowed_memory
 from nlm_stream.engine.runners.runner import Runner
-from nlm_stream.engine.source.nodata import as_value_of
-from nlm_stream.engine.source.opening import check_dtype
+from nlm_stream.engine.source.source import Sent
 from nlm_stream.engine.tiles.denoiser import Denoiser
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import Storage
 from nlm_stream.formats.output import plan_output
-from nlm_stream.formats.raster import Outline
+from nlm_stream.formats.raster import Outline, cropped
+from nlm_stream.geometry.regions import Region, relative, start_of
 from nlm_stream.methods.model.model import (
     Model,
     halo_of,
     working_bytes,
 )
 from nlm_stream.terminal import format_bytes, format_shape
-
-log = logging.getLogger(__name__)
 
 # Dask pauses a worker at 80% of its limit.
 _USABLE_ON_A_WORKER = 0.75
@@ -39,7 +40,7 @@ class JobSpec:
             raise InputError(f"The destination must be a path or a URL, not {destination!r}.")
         source, layout = request.source, request.source.layout
         self.request, options = request, request.options
-        self.dtype = check_dtype(options["dtype"], source.dtype)
+        self.dtype = request.dtype
         self.memory = check_memory(options["memory"])
         tile = check_sides("tile", options["tile"], layout)
         self.tile = tile and layout.whole_samples(tile)
@@ -50,31 +51,29 @@ class JobSpec:
             options["zarr_format"],
             options["levels"],
         )
-        self.warnings: list[str] = []
-        self.nodata = self._nodata_of_output()
-        result = replace(
-            request.raster,
-            pixels=Outline(layout.shape, self.dtype, layout.shape),
-            axes=layout.axes,
-            nodata=self.nodata,
-        )
+        self.region = layout.region(cast(Any, options["region"]) or [...])
+        """The part of the image that the output holds."""
+        self.nodata = nodata_of_result(source, self.dtype)
+        described = replace(request.raster, axes=layout.axes, nodata=self.nodata)
+        outline = Outline(layout.shape, self.dtype, layout.shape)
+        result = cropped(replace(described, pixels=outline), self.region)
         alone = self.tile and not (self.storage.chunks or self.storage.shards)
         chunks = self.tile if self.tile and alone else default_chunks(source)
         self.output = plan_output(destination, result, self.storage, chunks)
         self.chunks = self.output.unit, self.storage.shards and self.storage.chunks
-        self.warnings += [*request.raster.warnings, *self.output.warnings]
+        for warning in self.output.warnings:
+            request.warn(warning)
 
-    def _nodata_of_output(self) -> float | None:
-        nodata = self.request.source.nodata
-        if nodata is None or as_value_of(nodata, self.dtype) is not None:
-            return nodata
-        if self.dtype == self.request.source.dtype or (self.dtype.kind == "f" and nodata != nodata):
-            return nodata
-        self.warnings.append(
-            f"{self.dtype} cannot hold the nodata value {nodata:g}, so missing pixels are clipped "
-            "to its range and are no longer marked."
-        )
-        return None
+    @property
+    def resolved(self) -> dict[str, Any]:
+        """Options as they act on this image, so that two spellings of one value are one job."""
+        request = self.request
+        return {
+            "strength": None,  # The method has it.
+            "channels": request.channels,
+            "region": [(part.start, part.stop) for part in self.region],
+            "voxel_size": (request.raster.scale, request.raster.units),
+        }
 
     def budget(self, runner: Runner) -> Budget:
         if runner.workers:
@@ -97,19 +96,16 @@ class JobSpec:
     def plan(self, model: Model, runner: Runner) -> Plan:
         """Plan the tiles, and set the runner and the cache to suit."""
         plan = self._plan(model, runner)
+        self.request.check_dtype_holds(model, runner)
         runner.use_at_most(plan.threads)
         if cache := self.request.source.caches.get("image"):
             cache.configure(*plan.cache)
-        log.info("Workers: %s", runner.describe())
         budget = self.budget(runner)
-        log.info(
-            "Tiles: %s of %s, in about %s of memory%s; the limit is %s (%s)",
-            f"{plan.tiles:,}",
-            format_shape(plan.tile),
-            format_bytes(plan.memory),
-            " a worker" if runner.workers else "",
-            format_bytes(budget.memory),
-            budget.origin,
+        self.request.say(f"Workers: {runner.describe()}")
+        self.request.say(
+            f"Tiles: {plan.tiles:,} of {format_shape(plan.tile)}, in about "
+            f"{format_bytes(plan.memory)} of memory{' a worker' if runner.workers else ''}; the "
+            f"limit is {format_bytes(budget.memory)} ({budget.origin})"
         )
         return plan
 
@@ -123,8 +119,28 @@ class JobSpec:
             working_bytes(model) if model else _LEANEST_WORKING_BYTES,
             processes=len(runner.workers) or 1,
             remote=bool(runner.workers),
+            origin=start_of(self.region),
         )
         return plan_tiles(workload, self.tile, self.budget(runner))
 
     def denoiser(self, model: Model, plan: Plan) -> Denoiser:
-        return Denoiser(self.request.source.for_tasks(), model, self.dtype, plan.block_pixels)
+        source = self.request.source
+        every_sample = self.output.shapes[0] == source.layout.whole_samples(self.output.shapes[0])
+        kind = Denoiser if every_sample else _SomeSamples
+        return kind(source.for_tasks(), model, self.dtype, plan.block_pixels)
+
+
+class _SomeSamples(Denoiser):
+    """For tiles that lack some colour samples. Those are computed too, as all share weights."""
+
+    def reach(self, tile: Region) -> Region:
+        return super().reach(self._widened(tile))
+
+    def __call__(self, tile: Region, sent: Sent, out: Any = None) -> NDArray[Any]:
+        widened = self._widened(tile)
+        return super().__call__(widened, sent)[relative(tile, widened)]
+
+    def _widened(self, tile: Region) -> Region:
+        layout = self.source.layout
+        axes = zip(tile, layout.shape, layout.roles, strict=True)
+        return tuple(slice(0, length) if role == "s" else part for part, length, role in axes)

@@ -1,11 +1,17 @@
 """The public `Image`, to and from the `Raster` that the package works with."""
 
-from dataclasses import dataclass, field
+import os
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from nlm_stream.engine.source.arrays import as_dask
-from nlm_stream.engine.source.opening import as_raster, with_axes, with_scale
+from nlm_stream.engine.source.arrays import as_dask, is_dask, is_instance, is_stored
+from nlm_stream.engine.source.foreign import Opened, array_raster, opened_as
+from nlm_stream.engine.source.labelled import labelled_raster
+from nlm_stream.engine.source.opening import with_axes, with_scale
+from nlm_stream.errors import InputError
 from nlm_stream.formats.raster import Raster
+from nlm_stream.formats.registry import open_raster
+from nlm_stream.formats.storage.locations import locate
 from nlm_stream.geometry.axes import complete_axes
 from nlm_stream.options import ImageLike
 
@@ -35,14 +41,39 @@ class Image:
 def image_of(raster: Raster) -> Image:
     named = complete_axes(raster.axes, raster.pixels.shape)
     space = [axis for axis, letter in enumerate(named) if letter in "zyxs"]
-    image = Image(as_dask(raster.pixels, space), named, raster.scale, raster.units)
+    pixels = Opened(raster) if is_stored(raster.pixels) else raster.pixels
+    image = Image(as_dask(pixels, space), named, raster.scale, raster.units)
     object.__setattr__(image, "_raster", raster)
     return image
 
 
 def raster_of(source: ImageLike, series: int | str | None = None, role: str = "") -> Raster:
+    """Anything that the public functions take. The pixels may be a numpy or a dask array here.
+
+    With the `role` "mask", "flat" or "dark", a file that holds such an image gives that one.
+    """
+    if isinstance(source, str | os.PathLike):
+        raster = open_raster(source, series, role)
+        # A folder that was named counts as the input, whatever else it holds.
+        return replace(raster, files=(*raster.files, locate(source)))
+    if series is not None:
+        raise InputError("series picks an image in a file, and this source is not a path. Drop it.")
+    if isinstance(source, Raster):
+        return source
     if isinstance(source, Image):
-        source = source._raster or with_scale(
-            with_axes(as_raster(source.data), source.axes), source.scale, source.units
-        )
-    return as_raster(source, series, role)
+        if source._raster:
+            return source._raster
+        # It was made by hand, perhaps from the data of an opened one, whose metadata still holds.
+        raster = opened_as(source.data) or raster_of(source.data)
+        return with_scale(with_axes(raster, source.axes), source.scale, source.units)
+    if is_instance(source, "xarray", "DataArray"):
+        return labelled_raster(source)
+    return array_raster(source)
+
+
+def stays_lazy(image: ImageLike) -> bool:
+    """Whether `denoise` gives a dask array for it. An open HDF5 file may be closed by then."""
+    if is_instance(image, "xarray", "DataArray"):
+        return image.chunks is not None
+    stored = isinstance(image, str | os.PathLike | Image) or is_instance(image, "zarr", "Array")
+    return stored or is_dask(image)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -31,7 +32,7 @@ class Excerpt:
     """Like `values`, but with one colour sample. NaN and infinity are not marked."""
 
     def block(self, box: Region, halo: Triple) -> StoredBlock:
-        """One frame of one channel. The window must hold all of the halo that is in the image."""
+        """One frame of one channel. The excerpt must hold all of the halo that is in the image."""
         layout = self.layout
         held = regions.with_halo(box, layout.per_axis(halo, 0), layout.shape)
         inside = relative(held, self.region)
@@ -74,9 +75,13 @@ class Source:
 
     layout: Layout
     arrays: Mapping[str, Array]
-    """The "image", and any "mask", "flat" and "dark". Each axis is the image's or has length 1."""
+    """The "image", and any "mask", "flat" and "dark". Each axis is the image's or has length 1.
+
+    Two more come from the image itself: "valid" is its own mask, and "copied" is true at the flat
+    and dark frames within a scan.
+    """
     dtype: np.dtype[Any]
-    """Of a window's values."""
+    """Of an excerpt's values."""
     spacing: tuple[float, ...] | None = None
     nodata: float | None = None
     alpha: tuple[int, ...] = ()
@@ -98,7 +103,7 @@ class Source:
         return [sample for sample in range(self.layout.length("s")) if sample not in self.alpha]
 
     def for_tasks(self) -> Self:
-        """The part that is small to send. A task gets the rest as a `sent`."""
+        """The part that is small to send. A task gets the rest from `sent`."""
         return replace(self, arrays={k: v for k, v in self.arrays.items() if is_stored(v)})
 
     def sent(self, region: Region) -> Sent:
@@ -106,7 +111,7 @@ class Source:
         return {name: array[_within(region, array.shape)] for name, array in loose}
 
     def read(self, wanted: Sequence[Region], sent_by_region: Sequence[Sent]) -> list[Excerpt]:
-        """A window for each region, given its parcel as numpy arrays."""
+        """An excerpt of each region, given what `sent` returned for it as numpy arrays."""
         parts = [dict(sent) for sent in sent_by_region]
         for name, pixels in self.arrays.items():
             if is_stored(pixels):
@@ -126,22 +131,29 @@ class Source:
         mask: NDArray[Any] | None = None,
         flat: NDArray[Any] | None = None,
         dark: NDArray[Any] | None = None,
+        valid: NDArray[Any] | None = None,
+        copied: NDArray[Any] | None = None,
     ) -> Excerpt:
-        if is_instance(image, "numpy.ma", "MaskedArray"):
-            mask = np.logical_and(~np.ma.getmaskarray(image), True if mask is None else mask)
+        # Missing pixels and copied frames keep their stored values, even beside a flat or a dark.
+        present = [] if valid is None else [np.asarray(valid, bool)]
+        if _is_masked(image):
+            present.append(~np.ma.getmaskarray(image))
+        if copied is not None:
+            present.append(~copied)
         image = np.asarray(image, image.dtype.newbyteorder("="))
-        valid = None if mask is None else self._in_every_colour(np.asarray(mask, bool))
-        values = image if flat is None else transmission(image, flat, dark)
         if (nodata := as_value_of(self.nodata, image.dtype)) is not None:
-            present = image != nodata
-            if flat is not None:
-                np.copyto(values, image, where=~present, casting="unsafe")
-            present = self._in_every_colour(present)
-            valid = present if valid is None else valid & present
-        if valid is not None:
-            roles = zip(image.shape, self.layout.roles, strict=True)
-            valid = np.broadcast_to(valid, [1 if role == "s" else n for n, role in roles])
-        return Excerpt(self.layout, region, values, valid)
+            present.append(image != nodata)
+        values = _corrected(image, flat, dark)
+        for each in present if values is not image else ():
+            np.copyto(values, image, where=~each, casting="unsafe")
+
+        conditions = present if mask is None else [*present, _inside(mask)]
+        if not conditions:
+            return Excerpt(self.layout, region, values, None)
+        usable = reduce(np.logical_and, map(self._in_every_colour, conditions))
+        roles = zip(image.shape, self.layout.roles, strict=True)
+        shape = [1 if role == "s" else length for length, role in roles]
+        return Excerpt(self.layout, region, values, np.broadcast_to(usable, shape))
 
     def _in_every_colour(self, flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
         axis = self.layout.roles.find("s")
@@ -149,6 +161,31 @@ class Source:
             return flags
         samples = np.split(flags, flags.shape[axis], axis)
         return np.logical_and.reduce([samples[colour] for colour in self.colours])
+
+
+def _is_masked(array: object) -> bool:
+    return is_instance(array, "numpy.ma", "MaskedArray")
+
+
+def _inside(mask: NDArray[Any]) -> NDArray[np.bool_]:
+    """Where a mask is non-zero. Its own missing pixels are outside."""
+    mask = np.ma.filled(mask, 0) if _is_masked(mask) else mask
+    return np.abs(mask) > 0 if mask.dtype.kind == "f" else np.asarray(mask, bool)
+
+
+def _corrected(
+    image: NDArray[Any], flat: NDArray[Any] | None, dark: NDArray[Any] | None
+) -> NDArray[Any]:
+    flat, dark = (
+        np.ma.filled(each.astype(float), np.nan) if each is not None and _is_masked(each) else each
+        for each in (flat, dark)
+    )
+    if flat is not None:
+        return transmission(image, flat, dark)
+    if dark is None:
+        return image
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.subtract(image, dark, dtype=np.float64).astype(np.float32)
 
 
 def _within(region: Region, shape: Shape) -> Region:
