@@ -16,7 +16,16 @@ from nlm_stream.methods.papers.reduced import Reduced
 from nlm_stream.version import VERSION as __version__  # noqa: F401
 
 if TYPE_CHECKING:
-    from nlm_stream.api import Image, Report, denoise, denoise_file, fit, open_image
+    from nlm_stream.api import (
+        Image,
+        Preview,
+        Report,
+        denoise,
+        denoise_file,
+        fit,
+        open_image,
+        preview,
+    )
 
 __all__ = [
     "CT",
@@ -29,6 +38,7 @@ __all__ = [
     "InputError",
     "Model",
     "Prefiltered",
+    "Preview",
     "ProcessingError",
     "Reduced",
     "Report",
@@ -36,6 +46,7 @@ __all__ = [
     "denoise_file",
     "fit",
     "open_image",
+    "preview",
 ]
 
 

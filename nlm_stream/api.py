@@ -17,6 +17,8 @@ from nlm_stream.engine.tiles.in_memory import denoise_in_memory
 from nlm_stream.methods.base import Method
 from nlm_stream.methods.model.model import Model
 from nlm_stream.options import DenoiseOptions, FitOptions, ImageLike, Options, takes_options
+from nlm_stream.previews.preview import Preview as Preview
+from nlm_stream.previews.preview import preview as preview
 
 # The package adds no handler, so that Python prints warnings for callers who have set up no log.
 log = logging.getLogger(__name__)

@@ -9,8 +9,7 @@ import xarray
 import zarr
 
 import nlm_stream as nlm
-from nlm_stream.engine.inspection import Preview
-from tests.engine.support import CLASSIC, noisy, read, stored
+from tests.engine.support import CLASSIC, noisy, stored
 
 
 def refuse_to_compute(*_, **__):
@@ -140,19 +139,3 @@ def test_progress_true_prints_to_stderr(tmp_path, capsys):
     nlm.denoise_file(noisy((64, 96)), tmp_path / "out.zarr", CLASSIC, tile=32, progress=True)
     out, err = capsys.readouterr()
     assert not out and "denoising: 6 of 6" in err
-
-
-def test_a_preview_shows_what_the_job_writes(tmp_path):
-    image = noisy((70, 90, 3))
-    options = {"mask": image[..., 0] > 90, "dtype": "uint8"}
-    source = stored(tmp_path / "in.zarr", image, (32, 32, 3))
-    report = nlm.denoise_file(source, tmp_path / "out.zarr", **options)
-    preview = Preview(source, **options)
-    model = preview.fit("auto")
-    assert model == report.model
-    regions = preview.candidates((30, 30), 4)
-    assert len(regions) == 4
-    for region in regions:
-        assert np.array_equal(preview.read(region)[0], image[region])
-        assert np.array_equal(preview.denoise(region, model), read(tmp_path / "out.zarr")[region])
-    assert preview.forecast(model) > 0

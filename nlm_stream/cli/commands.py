@@ -2,13 +2,12 @@
 
 import json
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
-from nlm_stream import InputError, __version__
+from nlm_stream import __version__
 from nlm_stream.cli import flags
 from nlm_stream.cli.console import Console
 from nlm_stream.cli.method_flags import method_flags, take_method, take_methods
@@ -18,7 +17,6 @@ from nlm_stream.files import replace_file
 from nlm_stream.options import DenoiseOptions, FitOptions, Options
 
 _SOURCE = click.Argument(["source"], metavar="IN")
-_MOST_COMPARED = 8
 
 
 @click.group(
@@ -173,27 +171,24 @@ def preview(
 ) -> None:
     """Draw a small part before and after, to compare settings.
 
-    The picture has the original, the result and what was removed, at one contrast, in three
-    orthogonal views for a volume. Its pixels are those that denoise would write. Several methods or
-    strengths stand side by side, each with its time for the whole image.
+    For each channel the picture has the original, the result, what was removed, and the noise
+    measured there beside the fitted model. A volume has three orthogonal views. The pixels are
+    those that denoise would write. Several methods or strengths stand side by side, each with its
+    time for the whole image.
 
     What was removed should be grain alone, which may be stronger where the image is bright. If it
     has light or dark lines, lower --strength. If the result is still grainy, raise it.
     """
     methods = take_methods(options)
-    if strengths := options.pop("strength"):
-        methods = [replace(each, strength=value) for each in methods for value in strengths]
-    if len(methods) > _MOST_COMPARED:
-        raise InputError(
-            f"A picture holds {_MOST_COMPARED} results, not {len(methods)}. Give fewer."
-        )
     path = check_destination(destination, ".png", source, options, overwrite)
-    from nlm_stream.cli.preview.comparison import compare
-    from nlm_stream.engine.inspection import Preview
+    from nlm_stream.previews.comparison import compare
+    from nlm_stream.previews.figure import draw_comparison
 
-    image = Preview(source, progress=console.progress, **flags.given(options))
-    comparison = compare(image, methods, region, contrast, console.progress)
-    replace_file(path, comparison.picture(source))
+    given = flags.given(options)
+    comparison = compare(
+        source, methods, region=region, contrast=contrast, progress=console.progress, **given
+    )
+    replace_file(path, draw_comparison(comparison))
     console.result(json.dumps(comparison.to_dict(), indent=2) if as_json else str(comparison))
     console.say(f"Saved {destination}.")
 

@@ -73,7 +73,7 @@ PICTURE: Flags = [
     _value(
         "--contrast",
         "BLACK,WHITE",
-        "the values drawn as black and white; bring them closer to see faint noise",
+        "the values drawn as black and white (default: those that suit each channel)",
         "Picture",
         type=interval,
     ),

@@ -64,7 +64,7 @@ def test_a_negative_nodata_is_a_value_and_not_a_flag(run, noisy, nodata):
         ("denoise in.tif out.tif --scheme full", "--method adaptive"),
         ("denoise in.tif out.tif --method edge --no-preselect", "--method ct"),
         ("denoise in.tif out.tif --model model.json --method ct", "beside --model"),
-        ("denoise in.tif out.tif --model model.json --strength 2", "--strength cannot"),
+        ("denoise in.tif out.tif --model model.json --patch-radius 2", "--patch-radius cannot"),
         ("denoise in.tif out.tif --model model.json --alpha 0.1", "--alpha cannot"),
         ("denoise in.tif out.tif --model in.tif", "in.tif"),
         ("denoise in.tif out.tif --tile 64x64", "commas"),

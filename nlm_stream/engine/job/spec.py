@@ -68,8 +68,9 @@ class JobSpec:
     def resolved(self) -> dict[str, Any]:
         """Options as they act on this image, so that two spellings of one value are one job."""
         request = self.request
+        method = request.method.method if isinstance(request.method, Model) else request.method
         return {
-            "strength": None,  # The method has it.
+            "strength": method.strength,
             "channels": request.channels,
             "region": [(part.start, part.stop) for part in self.region],
             "voxel_size": (request.raster.scale, request.raster.units),
