@@ -1,17 +1,20 @@
 """NumPy's .npy files, which say nothing of what their axes mean."""
 
-from pathlib import Path
+from io import BytesIO
 
 import numpy as np
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import Reader
 from nlm_stream.formats.raster import Raster, Series
+from nlm_stream.formats.storage.gzipped import read_start
 from nlm_stream.formats.storage.raw import RawPixels, open_raw
+
+_LONGEST_HEADER = 1 << 16
 
 
 def _pixels(path: str) -> RawPixels:
-    with Path(path).open("rb") as file:
+    with BytesIO(read_start(path, _LONGEST_HEADER)) as file:
         first = np.lib.format.read_magic(file) == (1, 0)
         read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
         shape, fortran, dtype = read(file)

@@ -1,4 +1,6 @@
 import io
+import struct
+from dataclasses import replace
 
 import mrcfile
 import numpy as np
@@ -6,6 +8,7 @@ import pytest
 
 from nlm_stream import InputError
 from nlm_stream.formats.registry import open_raster
+from tests.formats.files import part_of, patch
 from tests.formats.support import noise, pixels_of, raster_of, save
 
 
@@ -70,3 +73,50 @@ def test_an_old_imod_file_has_unsigned_bytes_and_no_stamps(tmp_path):
     (tmp_path / "old.rec").write_bytes(content)
     raster = open_raster(tmp_path / "old.rec")
     assert (raster.axes, pixels_of(raster).max()) == ("zyx", 200)
+
+
+def test_a_big_endian_files_angles_stay_readable(tmp_path):
+    angles = np.array([-60, 0, 60], ">f4")
+    with mrcfile.new(tmp_path / "a.mrc", noise((3, 9, 7), ">i2")) as file:
+        file.set_extended_header(angles)
+        file.header.exttyp, file.header.ispg = b"AGAR", 0
+    raster = open_raster(tmp_path / "a.mrc")
+    assert raster.axes == "tyx"
+    save(raster, tmp_path / "b.mrc")
+    with mrcfile.open(tmp_path / "b.mrc") as file:
+        order = file.data.dtype.byteorder
+        assert np.frombuffer(file.extended_header.tobytes(), f"{order}f4").tolist() == [-60, 0, 60]
+    fewer = part_of(raster, np.s_[1:3, 0:9, 0:7])
+    assert "extended header" in save(fewer, tmp_path / "c.mrc").warnings[0]
+
+
+@pytest.mark.parametrize("by_index", [False, True])
+def test_a_region_with_a_new_voxel_size_knows_its_place(tmp_path, by_index):
+    values = noise((6, 9, 7), "float32")
+    with mrcfile.new(tmp_path / "a.mrc", values) as file:
+        file.voxel_size = 1
+        file.nstart, file.header.origin = ((5, 6, 7), 0) if by_index else (0, (5, 6, 7))
+    raster = replace(
+        open_raster(tmp_path / "a.mrc"), scale=(0.4, 0.3, 0.2), units=("nanometer",) * 3
+    )
+    save(part_of(raster, np.s_[1:5, 2:9, 3:5]), tmp_path / "b.mrc")
+    assert_valid(tmp_path / "b.mrc")
+    with mrcfile.open(tmp_path / "b.mrc") as file:
+        np.testing.assert_array_equal(file.data, values[1:5, 2:9, 3:5])
+        assert file.voxel_size.item() == (2, 3, 4)
+        expected = ((8, 8, 8), (0, 0, 0)) if by_index else ((0, 0, 0), (11, 12, 11))
+        assert (file.nstart.item(), file.header.origin.item()) == expected
+    assert open_raster(tmp_path / "b.mrc").provenance["method"] == "classic"
+
+
+def test_what_a_header_gives_away(tmp_path):
+    path = tmp_path / "a.mrc"
+    mrcfile.new(path, np.full((4, 3, 4), -56, "int8")).close()
+    patch(path, 76, struct.pack("<2f", 0, 200))
+    assert pixels_of(open_raster(path)).max() == 200
+    patch(path, 8, struct.pack("<i", 3))
+    assert "1 more sections" in open_raster(path).warnings[0]
+    patch(path, 96, struct.pack("<h", -16224))
+    patch(path, 196, struct.pack("<h", 2))
+    with pytest.raises(InputError, match="DeltaVision"):
+        open_raster(path)

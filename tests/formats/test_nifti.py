@@ -1,12 +1,16 @@
 import gzip
 import json
+import struct
+from dataclasses import replace
 
 import nibabel
 import numpy as np
 import pytest
 
 from nlm_stream import InputError
+from nlm_stream.formats.raster import Placement
 from nlm_stream.formats.registry import open_raster
+from tests.formats.files import part_of, patch
 from tests.formats.support import PROVENANCE, noise, pixels_of, raster_of, save
 
 AFFINE = np.array([[0, -2, 0, 10], [1.5, 0, 0, -7], [0, 0, 3, 4], [0, 0, 0, 1]])
@@ -88,3 +92,52 @@ def test_gzip_is_unpacked_once_and_verified(tmp_path, monkeypatch):
     (tmp_path / "flipped.nii.gz").write_bytes(content)
     with pytest.raises(InputError, match=r"flipped\.nii\.gz"):
         open_raster(tmp_path / "flipped.nii.gz").pixels[0:1, 0:1, 0:1]
+
+
+@pytest.mark.parametrize("offset", [0, 100, 348])
+def test_an_offset_inside_the_header_means_its_end(tmp_path, offset):
+    nibabel.Nifti1Image(noise((6, 5, 4)), AFFINE).to_filename(tmp_path / "a.nii")
+    patch(tmp_path / "a.nii", 108, struct.pack("<f", offset))
+    np.testing.assert_array_equal(pixels_of(open_raster(tmp_path / "a.nii")), noise((6, 5, 4)))
+
+
+def test_a_region_lies_where_nibabel_slices_it(tmp_path):
+    image = nibabel.Nifti1Image(noise((9, 8, 7, 3)), AFFINE)
+    image.set_qform(AFFINE, "scanner")
+    image.to_filename(tmp_path / "a.nii")
+    region = np.s_[2:7, 1:8, 3:4, 1:3]
+    assert not save(part_of(open_raster(tmp_path / "a.nii"), region), tmp_path / "b.nii").warnings
+    result, expected = nibabel.load(tmp_path / "b.nii"), image.slicer[region]
+    np.testing.assert_array_equal(result.dataobj, expected.dataobj)
+    np.testing.assert_allclose(result.get_sform(), expected.affine, atol=1e-5)
+    np.testing.assert_allclose(result.get_qform(), expected.affine, atol=1e-5)
+    assert open_raster(tmp_path / "b.nii").provenance == PROVENANCE
+
+
+def test_a_given_voxel_size_keeps_the_directions(tmp_path):
+    image = nibabel.Nifti1Image(noise((9, 8, 7)), AFFINE)
+    image.header.set_xyzt_units("mm")
+    image.to_filename(tmp_path / "a.nii")
+    given = {"scale": (3000, 4000, 6000), "units": ("micrometer",) * 3}
+    save(replace(open_raster(tmp_path / "a.nii"), **given), tmp_path / "b.nii")
+    result = nibabel.load(tmp_path / "b.nii")
+    assert result.header.get_zooms() == (3, 4, 6)
+    np.testing.assert_allclose(result.affine, AFFINE * [2, 2, 2, 1])
+
+
+def test_another_formats_position_becomes_the_affine(tmp_path):
+    steps = tuple(map(tuple, AFFINE[:3, 2::-1].T))
+    placed = {"placement": Placement("NIfTI", (10, -7, 4), steps), "units": ("millimeter",) * 3}
+    raster = raster_of(noise((4, 5, 6)), "zyx", scale=(3, 2, 1.5), **placed)
+    save(part_of(raster, np.s_[1:4, 0:5, 2:6]), tmp_path / "a.nii")
+    expected = nibabel.Nifti1Image(noise((6, 5, 4)), AFFINE).slicer[2:, :, 1:].affine
+    np.testing.assert_allclose(nibabel.load(tmp_path / "a.nii").affine, expected)
+
+
+def test_a_mirrored_copy_lies_elsewhere(tmp_path):
+    image = nibabel.Nifti1Image(noise((9, 8, 7)), AFFINE)
+    image.to_filename(tmp_path / "a.nii")
+    image.slicer[::-1].to_filename(tmp_path / "b.nii")
+    a, b = (open_raster(tmp_path / name).placement for name in ("a.nii", "b.nii"))
+    assert a.contradicts(b)
+    assert not a.contradicts(a)

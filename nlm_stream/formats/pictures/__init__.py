@@ -1,1 +1,1 @@
-"""PNG and JPEG, which are decoded whole."""
+"""PNG, JPEG and BMP, which are decoded whole, and the conventions that TIFF shares with them."""

@@ -3,31 +3,36 @@
 import struct
 from collections.abc import Iterator
 from functools import partial
+from io import SEEK_END
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nlm_stream.formats.metadata.appearance import (
-    COLOUR_MODEL,
-    COLOUR_PROFILE,
-    ORIENTATION,
-    exif_orientation,
-)
+from nlm_stream.formats.metadata.appearance import COLOUR_MODEL, COLOUR_PROFILE
+from nlm_stream.formats.pictures.exif import read_exif
+from nlm_stream.formats.pictures.resolution import with_resolution
 from nlm_stream.formats.pictures.whole import Picture, picture_raster, picture_reader
 from nlm_stream.formats.raster import Raster
 
 _FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
-_SCAN, _APP1, _APP2, _APP14 = 0xDA, 0xE1, 0xE2, 0xEE
-_EXIF, _ICC = b"Exif\0\0", b"ICC_PROFILE\0"
+_SCAN, _APP0, _APP1, _APP2, _APP14, _COMMENT = 0xDA, 0xE0, 0xE1, 0xE2, 0xEE, 0xFE
+_END = b"\xff\xd9"
+_JFIF, _EXIF, _ICC, _ADOBE = b"JFIF\0", b"Exif\0\0", b"ICC_PROFILE\0", b"Adobe"
+_UNKEPT = {b"http://ns.adobe.com/": "XMP", b"Photoshop": "IPTC", b"MPF\0": "further pictures"}
+_INCHES = {1: 1, 2: 1 / 2.54}
+_MOST_PIXELS_A_BYTE = 2048
+"""Each block of 8 x 8 pixels costs a bit at least, and 4 x 4 blocks may share a colour."""
 
 
 def read_jpeg(path: str) -> Raster:
-    segments = list(_segments(Path(path).read_bytes()))
+    with Path(path).open("rb") as file:
+        segments = list(_segments(file))
+        size = file.seek(0, SEEK_END)
     frame = next((content for marker, content in segments if marker in _FRAMES), b"")
     bits, height, width, samples = struct.unpack_from(">BHHB", frame.ljust(6, b"\0"))
-    if not height or not width or samples not in (1, 3, 4):
+    if not 0 < height * width <= _MOST_PIXELS_A_BYTE * size or samples not in (1, 3, 4):
         raise ValueError("its header is invalid")
 
     def parts(marker: int, start: bytes) -> list[bytes]:
@@ -36,35 +41,54 @@ def read_jpeg(path: str) -> Raster:
     native = {
         COLOUR_MODEL: samples == 4 and "separated",
         COLOUR_PROFILE: b"".join(part[2:] for part in sorted(parts(_APP2, _ICC))),
-        ORIENTATION: exif_orientation(b"".join(parts(_APP1, _EXIF))),
+        **read_exif(b"".join(parts(_APP1, _EXIF))),
+        **dict.fromkeys(_unkept(segments), True),
     }
     picture = Picture(
         path,
         (height, width, samples) if samples > 1 else (height, width),
         np.dtype(np.uint8 if bits <= 8 else np.uint16),
-        partial(_decode, inverted=samples == 4 and bool(parts(_APP14, b"Adobe"))),
+        partial(_decode, inverted=samples == 4 and bool(parts(_APP14, _ADOBE))),
     )
-    return picture_raster(picture, native={key: value for key, value in native.items() if value})
+    raster = picture_raster(picture, native={key: value for key, value in native.items() if value})
+    unit, x, y = struct.unpack_from(">2xBHH", b"".join(parts(_APP0, _JFIF)).ljust(7, b"\0"))
+    inches = _INCHES.get(unit)
+    return with_resolution(raster, (x / inches, y / inches) if inches else None)
 
 
-def _segments(data: bytes) -> Iterator[tuple[int, bytes]]:
+def _unkept(segments: list[tuple[int, bytes]]) -> Iterator[str]:
+    for marker, content in segments:
+        if marker == _COMMENT:
+            yield "JPEG comment"
+        elif marker > _APP0 and not content.startswith((_EXIF, _ICC, _ADOBE)):
+            names = (name for start, name in _UNKEPT.items() if content.startswith(start))
+            yield next(names, "camera's own metadata")
+
+
+def _segments(file: BinaryIO) -> Iterator[tuple[int, bytes]]:
     """The marker and content of each segment before the pixels, which must go on to their end."""
-    if not data.startswith(b"\xff\xd8"):
+    if file.read(2) != b"\xff\xd8":
         raise ValueError("it does not start as a JPEG file does")
-    position = 2
-    while 0 <= (position := data.find(b"\xff", position)) <= len(data) - 4:
-        marker, length = struct.unpack_from(">BH", data, position + 1)
-        if marker == _SCAN:
-            # libjpeg fills what is missing with grey, and does not complain.
-            if data.find(b"\xff\xd9", position) < 0:
+    previous = b""
+    while byte := file.read(1):
+        if previous == b"\xff" and byte not in b"\0\xff":
+            if byte[0] == _SCAN:
+                # libjpeg fills what is missing with grey, and does not complain.
+                if _has_end(file):
+                    return
                 break
-            return
-        if marker in (0, 0xFF):
-            position += 1
-        else:
-            yield marker, data[position + 4 : position + 2 + length]
-            position += 2 + length
+            yield byte[0], file.read(max(0, int.from_bytes(file.read(2)) - 2))
+        previous = byte
     raise ValueError("it ends before its pixels do")
+
+
+def _has_end(file: BinaryIO) -> bool:
+    position = file.tell()
+    file.seek(-len(_END), SEEK_END)
+    if file.read() == _END:
+        return True
+    file.seek(position)
+    return _END in file.read()
 
 
 def _decode(data: bytes, inverted: bool) -> NDArray[Any]:

@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from io import SEEK_CUR
+from io import SEEK_CUR, BytesIO
 from math import prod
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -21,12 +21,13 @@ from nlm_stream.formats.metadata.appearance import (
     COLOUR_MODEL,
     COLOUR_PROFILE,
     ORIENTATION,
-    PALETTE_REFUSAL,
-    exif_orientation,
     orientation_exif,
 )
 from nlm_stream.formats.metadata.record import KEY, apply_record, write_record
 from nlm_stream.formats.metadata.units import convert
+from nlm_stream.formats.pictures.exif import read_exif
+from nlm_stream.formats.pictures.palette import with_palette
+from nlm_stream.formats.pictures.resolution import PRINT_RESOLUTION, with_resolution
 from nlm_stream.formats.pictures.whole import Picture, picture_raster, picture_reader
 from nlm_stream.formats.raster import Raster
 from nlm_stream.geometry.regions import whole
@@ -40,8 +41,27 @@ _RECORD = KEY.encode() + b"\0"
 _RENDERING = "gamma and chromaticities"
 """In `Raster.native`: the content of the chunks that hold them."""
 _RENDERING_CHUNKS = (b"gAMA", b"cHRM", b"sRGB")
-_READ_CHUNKS = (b"IHDR", b"iCCP", b"tRNS", b"acTL", b"eXIf", b"tEXt", *_RENDERING_CHUNKS)
-_KEPT = ("voxel size", "units", "time step", "channel names", "nodata value", "alpha")
+_TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
+_READ_CHUNKS = {b"IHDR", b"PLTE", b"iCCP", b"tRNS", b"acTL", b"eXIf", b"pHYs", b"sCAL"}
+_READ_CHUNKS |= {*_TEXT_CHUNKS, *_RENDERING_CHUNKS}
+_PLAIN_CHUNKS = {b"IDAT", b"fcTL", b"fdAT", b"bKGD", b"sBIT", b"tIME", b"hIST", b"iDOT", b"vpAg"}
+"""They say nothing of the image that an output could be said to lose."""
+_PLAIN_TEXT = (b"Software", b"date:", _RECORD)
+_DEPTHS = {0: (2, 4, 8, 16), _PALETTE: (2, 4, 8), 2: (8, 16), 4: (8, 16), 6: (8, 16)}
+_MOST_PACKED = 1032
+"""Deflate cannot pack more bytes than this into one."""
+_KEPT = (
+    "voxel size",
+    "units",
+    "time step",
+    "channel names",
+    "nodata value",
+    "alpha",
+    COLOUR_PROFILE,
+    ORIENTATION,
+    PRINT_RESOLUTION,
+    _RENDERING,
+)
 _PROFILE_BYTES = 16 << 20
 _BAND_BYTES = 4 << 20
 
@@ -49,46 +69,64 @@ _BAND_BYTES = 4 << 20
 def read_png(path: str) -> Raster:
     with Path(path).open("rb") as file:
         chunks = dict(_chunks(file))
+        size = file.tell()
     if len(chunks.get(b"IHDR", b"")) != _HEADER.size:
         raise ValueError("it has no header")
     width, height, bits, colour, *_ = _HEADER.unpack(chunks[b"IHDR"])
-    if colour == _PALETTE or bits == 1:
-        raise InputError((BILEVEL_REFUSAL if bits == 1 else PALETTE_REFUSAL).format(path=path))
-    if colour not in _SAMPLES or not width or not height:
+    if bits == 1:
+        raise InputError(BILEVEL_REFUSAL.format(path=path))
+    if bits not in _DEPTHS.get(colour, ()) or not width or not height:
         raise ValueError("its header is invalid")
-    samples = _SAMPLES[colour]
+    samples = _SAMPLES.get(colour, 1)
+    if width * height * samples * bits // 8 > _MOST_PACKED * size:
+        raise ValueError(f"it is too short for {width} x {height} pixels")
     shape = (height, width, samples) if samples > 1 else (height, width)
     dtype = np.dtype(np.uint16 if bits == 16 else np.uint8)
+    decode = _decode_indices if colour == _PALETTE else partial(_decode, samples=samples)
     raster = picture_raster(
-        Picture(path, shape, dtype, partial(_decode, samples=samples)),
+        Picture(path, shape, dtype, decode),
         alpha=(samples - 1,) if samples in (2, 4) else (),
         native=_native(chunks),
         warnings=(f"{path} is animated. Only its first frame is read.",) * (b"acTL" in chunks),
     )
+    raster = with_resolution(raster, _dpi(chunks))
+    if colour == _PALETTE:
+        table = np.frombuffer(chunks.get(b"PLTE", b""), np.uint8).reshape(-1, 3).T
+        raster = with_palette(raster, table, path)
+    if b"tRNS" in chunks:
+        raster = _with_transparent_colour(raster, path, colour, bits, chunks[b"tRNS"])
     return apply_record(raster, {KEY: json.loads(chunks[_RECORD])} if _RECORD in chunks else {})
 
 
 def _chunks(file: BinaryIO) -> Iterator[tuple[bytes, bytes]]:
-    """The name and content of each chunk of interest. The file must go on to its last chunk."""
+    """The name of each chunk, and its content if that is of use. The last one must be there.
+
+    A text goes by its keyword, followed by a null byte.
+    """
     if file.read(len(_SIGNATURE)) != _SIGNATURE:
         raise ValueError("it does not start as a PNG file does")
     while len(start := file.read(8)) == 8:
         length, name = struct.unpack(">I4s", start)
         if name == b"IEND":
             return
+        if not name.isalpha():
+            raise ValueError(f"it has no chunk at byte {file.tell() - 8:,}")
         if name not in _READ_CHUNKS or length > _PROFILE_BYTES:
             file.seek(length + 4, SEEK_CUR)
+            yield name, b""
             continue
         content = file.read(length)
         if file.read(4) != _checksum(name, content):
             raise ValueError(f"its {name.decode()} chunk fails its checksum")
-        is_record = name == b"tEXt" and content.startswith(_RECORD)
-        yield (_RECORD, content.removeprefix(_RECORD)) if is_record else (name, content)
+        if name in _TEXT_CHUNKS:
+            keyword, _, content = content.partition(b"\0")
+            name = keyword[:79] + b"\0"
+        yield name, content
     raise ValueError("it ends before its last chunk")
 
 
 def _native(chunks: Mapping[bytes, bytes]) -> dict[str, Any]:
-    native: dict[str, Any] = {}
+    native = read_exif(chunks.get(b"eXIf", b""))
     # Nearly every picture claims sRGB, which is also what a viewer assumes.
     rendering = {name: chunks[name] for name in _RENDERING_CHUNKS if name in chunks}
     if rendering and b"sRGB" not in rendering:
@@ -96,11 +134,36 @@ def _native(chunks: Mapping[bytes, bytes]) -> dict[str, Any]:
     if b"iCCP" in chunks:
         packed = chunks[b"iCCP"].partition(b"\0")[2][1:]
         native[COLOUR_PROFILE] = zlib.decompressobj().decompress(packed, _PROFILE_BYTES)
-    if orientation := exif_orientation(chunks.get(b"eXIf", b"")):
-        native[ORIENTATION] = orientation
-    if b"tRNS" in chunks:
-        native["transparent colour"] = True
+    for name in chunks:
+        if name not in _READ_CHUNKS | _PLAIN_CHUNKS and not name.startswith(_PLAIN_TEXT):
+            kind = "text" if name.endswith(b"\0") else "chunk"
+            word = name.removesuffix(b"\0").decode("latin-1")
+            native[f"PNG {kind} {word!r}"] = True
+    if chunks.get(b"pHYs", b"")[8:] == b"\0" and chunks[b"pHYs"][:4] != chunks[b"pHYs"][4:8]:
+        native["pixel aspect ratio"] = True
+    if b"sCAL" in chunks:
+        native["pixel size in the PNG chunk 'sCAL'"] = True
     return native
+
+
+def _dpi(chunks: Mapping[bytes, bytes]) -> tuple[float, float] | None:
+    if chunks.get(b"pHYs", b"")[8:] != b"\1":
+        return None
+    x, y = struct.unpack_from(">II", chunks[b"pHYs"])
+    return x * 0.0254, y * 0.0254
+
+
+def _with_transparent_colour(
+    raster: Raster, path: str, colour: int, bits: int, content: bytes
+) -> Raster:
+    """Pixels of that colour are missing: it is how GDAL stores nodata."""
+    if colour == 0 and len(content) == 2:
+        # The decoder stretches fewer bits to 8.
+        return replace(raster, nodata=int.from_bytes(content) * max(1, 255 // (2**bits - 1)))
+    if not (len(content) == 6 if colour == 2 else colour == _PALETTE and content.strip(b"\xff")):
+        return raster
+    picture = Picture(path, raster.pixels.shape, np.dtype(bool), partial(_opaque, colour=colour))
+    return replace(raster, valid=picture, native={**raster.native, "transparent colour": True})
 
 
 def _decode(data: bytes, samples: int) -> NDArray[Any]:
@@ -109,6 +172,18 @@ def _decode(data: bytes, samples: int) -> NDArray[Any]:
     # The decoder adds a sample for a transparent colour.
     values = np.atleast_3d(png_decode(data))
     return values[..., :samples] if samples > 1 else values[..., 0]
+
+
+def _opaque(data: bytes, colour: int) -> NDArray[Any]:
+    opaque = _decode(data, samples=4)[..., -1] > 0
+    return opaque if colour == _PALETTE else np.stack([opaque] * 3, axis=-1)
+
+
+def _decode_indices(data: bytes) -> NDArray[Any]:
+    # libpng would look the colours up. `Image.open` would refuse a large picture.
+    from PIL.PngImagePlugin import PngImageFile
+
+    return np.array(PngImageFile(BytesIO(data)))
 
 
 def _plane(raster: Raster) -> tuple[int, ...]:
@@ -137,7 +212,7 @@ def _check(raster: Raster, storage: Storage) -> list[str]:
     model = raster.native.get(COLOUR_MODEL)
     if model in ("separated", "ycbcr"):
         raise InputError("PNG holds neither CMYK nor YCbCr colours. Write to .tif.")
-    warnings = losses(raster, "PNG", (*_KEPT, COLOUR_PROFILE, ORIENTATION, _RENDERING))
+    warnings = losses(raster, "PNG", _KEPT)
     if model == "miniswhite":
         warnings.append(
             "The input shows 0 as white and PNG shows it as black: it will look inverted."
@@ -172,6 +247,8 @@ def _metadata(finished: Finished) -> Iterator[tuple[bytes, bytes]]:
         yield b"iCCP", b"ICC profile\0\0" + zlib.compress(raster.native[COLOUR_PROFILE])
     if ORIENTATION in raster.native:
         yield b"eXIf", orientation_exif(raster.native[ORIENTATION])
+    if not samples and (clear := _as_pixel(raster.nodata, raster.pixels.dtype)) is not None:
+        yield b"tRNS", struct.pack(">H", clear)
     stored = replace(
         raster,
         axes="".join(raster.axes[axis] for axis in plane),
@@ -180,10 +257,18 @@ def _metadata(finished: Finished) -> Iterator[tuple[bytes, bytes]]:
     )
     steps = [convert(stored.scale[i], stored.units[i], "meter") for i in (1, 0)]
     densities = [round(1 / step) for step in steps if step and 2**-31 < step < 0.01]
-    if len(densities) == 2:
+    if len(densities) < 2:
+        densities = [round(dpi / 0.0254) for dpi in raster.native.get(PRINT_RESOLUTION, ())]
+    if densities:
         yield b"pHYs", struct.pack(">IIB", *densities, 1)
     record = write_record(stored, finished.provenance, with_axes=True)[KEY]
     yield b"tEXt", _RECORD + json.dumps(record).encode()
+
+
+def _as_pixel(number: float | None, dtype: np.dtype[Any]) -> int | None:
+    if number is None or not 0 <= number <= np.iinfo(dtype).max or number % 1:
+        return None
+    return int(number)
 
 
 def _filtered_bands(raster: Raster) -> Iterator[NDArray[np.uint8]]:

@@ -1,4 +1,4 @@
-"""Pixels of a file that can only be decoded whole, as PNG and JPEG."""
+"""Pixels of a file that can only be decoded whole, as PNG, JPEG and BMP."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.formats.format import Reader, reading
+from nlm_stream.formats.pictures.side_files import with_side_files
 from nlm_stream.formats.raster import Raster, Series
 from nlm_stream.geometry.regions import Region, Shape
 
@@ -47,4 +48,4 @@ def picture_reader(read: Callable[[str], Raster]) -> Reader:
         pixels = read(path).pixels
         return [Series("0", pixels.shape, pixels.dtype)]
 
-    return Reader(series, lambda path, _: read(path))
+    return Reader(series, lambda path, _: with_side_files(read(path), path))

@@ -11,11 +11,11 @@ import shutil
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from nlm_stream.errors import InputError
 
@@ -27,6 +27,16 @@ def is_gzipped(path: str) -> bool:
         return file.read(3) == b"\x1f\x8b\x08"
 
 
+def read_start(path: str, length: int) -> bytes:
+    """Up to so many bytes from the start of a file, or of what a gzipped file unpacks to."""
+    content = bytearray()
+    with (gzip.open if is_gzipped(path) else open)(path, "rb") as file:
+        # One read would set aside the whole length, which a damaged header may put at gigabytes.
+        while part := file.read(min(length - len(content), 1 << 20)):
+            content += part
+    return bytes(content)
+
+
 def stated_size(path: str) -> int:
     """The unpacked size modulo 2**32, if the file is whole and was packed in one piece."""
     with Path(path).open("rb") as file:
@@ -35,13 +45,15 @@ def stated_size(path: str) -> int:
 
 
 @contextmanager
-def unpacked(path: str) -> Iterator[IO[bytes]]:
-    """The unpacked content, for one thread at a time."""
+def unpacked(
+    path: str, start: int = 0, opener: Callable[..., Any] | None = None
+) -> Iterator[IO[bytes]]:
+    """What is packed from byte `start` on, for one thread at a time. By default it is gzip."""
     status = Path(path).stat()
     # A forked process would share its parent's position in the file.
     version = (status.st_ino, status.st_size, status.st_mtime_ns, os.getpid())
     with _lock:
-        yield _copy(path, version).file
+        yield _copy(path, version, start, opener).file
 
 
 class _Copy:
@@ -53,11 +65,15 @@ class _Copy:
 
 
 @lru_cache(maxsize=4)  # A job's source, mask, flat and dark.
-def _copy(path: str, version: tuple[int, ...]) -> _Copy:
+def _copy(
+    path: str, version: tuple[int, ...], start: int, opener: Callable[..., Any] | None
+) -> _Copy:
     copy = _Copy()
     try:
-        with gzip.open(path) as packed:
-            shutil.copyfileobj(packed, copy.file, 1 << 20)
+        with Path(path).open("rb") as file:
+            file.seek(start)
+            with (opener or gzip.open)(file) as packed:
+                shutil.copyfileobj(packed, copy.file, 1 << 20)
         copy.file.flush()
     except OSError as error:
         if error.errno != errno.ENOSPC:

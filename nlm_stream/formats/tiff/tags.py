@@ -15,6 +15,8 @@ from nlm_stream.formats.metadata.appearance import (
     PREMULTIPLIED,
     implied_colour_model,
 )
+from nlm_stream.formats.pictures.palette import COLOUR_TABLE
+from nlm_stream.formats.pictures.resolution import PRINT_RESOLUTION
 from nlm_stream.formats.raster import Raster
 
 Tag: TypeAlias = tuple[int, int, int, Any, bool]
@@ -22,10 +24,6 @@ Tag: TypeAlias = tuple[int, int, int, Any, bool]
 
 GEOREFERENCING = "georeferencing"
 """The value of each GeoTIFF tag, by its code."""
-COLOUR_TABLE = "colour table"
-"""The bytes of a lookup table through which intensities are shown."""
-PRINT_RESOLUTION = "print resolution"
-"""Pixels an inch along x and y."""
 _GDAL_METADATA = "GDAL metadata"
 KEPT = (
     *(GEOREFERENCING, _GDAL_METADATA, PRINT_RESOLUTION),

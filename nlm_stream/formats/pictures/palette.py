@@ -1,0 +1,47 @@
+"""Palettes. Many programs store a grey image as one, and only those can be denoised."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlm_stream.errors import InputError
+from nlm_stream.formats.metadata.appearance import PALETTE_REFUSAL
+from nlm_stream.formats.raster import Mapped, Raster
+
+COLOUR_TABLE = "colour table"
+"""In `Raster.native`: a palette through which intensities are shown, as TIFF stores it."""
+
+
+def with_palette(raster: Raster, table: NDArray[Any], path: str) -> Raster:
+    """Intensities from indices into `table`, whose rows are red, green and blue."""
+    # TIFF asks for 16 bits, but some programs fill in 8.
+    table = table.astype(np.int32) * (257 if table.max(initial=0) < 256 else 1)
+    grey = table[0] >> 8
+    is_grey = bool((table >> 8 == grey).all())
+    if is_grey and np.array_equal(grey, np.arange(max(len(grey), 256))):
+        return raster
+    if _is_smooth(table) and (len(grey) >= 256 or not is_grey):
+        return replace(raster, native={**raster.native, COLOUR_TABLE: _stored(table)})
+    if is_grey and len(set(grey.tolist())) > 2:
+        lookup = partial(np.take, grey.astype(np.uint8), mode="clip")
+        nodata = raster.nodata
+        if nodata is not None and 0 <= nodata < len(grey):
+            nodata = int(grey[int(nodata)])
+        return replace(
+            raster, pixels=Mapped(raster.pixels, lookup, np.dtype(np.uint8)), nodata=nodata
+        )
+    raise InputError(PALETTE_REFUSAL.format(path=path))
+
+
+def _is_smooth(table: NDArray[Any]) -> bool:
+    """Whether near indices have near colours, so that the indices are the intensities."""
+    # The ends are left out, since some tables mark saturation there.
+    steps = np.abs(np.diff(table[:, 1:-1]))
+    return bool(0 < steps.max(initial=0) <= table.max(initial=0) / 8)
+
+
+def _stored(table: NDArray[Any]) -> bytes:
+    return np.pad(table, ((0, 0), (0, max(0, 256 - table.shape[1])))).astype("<u2").tobytes()

@@ -1,0 +1,42 @@
+"""Input files that no library writes, and rasters as a job hands them to a writer."""
+
+import struct
+from dataclasses import replace
+
+from nlm_stream.formats.raster import cropped
+from tests.formats.support import InMemory
+
+
+def part_of(raster, region):
+    return replace(cropped(raster, region), pixels=InMemory(raster.pixels[region]))
+
+
+def patch(path, position, content):
+    with path.open("r+b") as file:
+        file.seek(position)
+        file.write(content)
+
+
+def instrument_tiff(path, planes, texts, head=b"", open_end=False):
+    """Each directory lies before its pixels, and `head` before them all. Returns where they lie.
+
+    With `open_end` the last one points to the end of the file, where the next would have gone.
+    """
+    content, places = bytearray(b"II*\0" + struct.pack("<I", 8 + len(head)) + head), []
+    for number, plane in enumerate(planes, 1):
+        places.append(len(content))
+        start = len(content) + 6 + 12 * (12 + len(texts))
+        numbers = {254: 0, 256: plane.shape[1], 257: len(plane), 258: 16, 259: 1, 262: 1}
+        numbers |= {273: start, 274: 1, 277: 1, 278: len(plane), 279: plane.nbytes, 284: 1}
+        entries = {code: (4, 1, value) for code, value in numbers.items()}
+        body = plane.astype("<u2").tobytes()
+        for code, text in texts.items():
+            entries[code] = (2, len(text) + 1, start + len(body))
+            body += text.encode().ljust(len(text) // 2 * 2 + 2, b"\0")
+        content += struct.pack("<H", len(entries))
+        for code in sorted(entries):
+            content += struct.pack("<HHII", code, *entries[code])
+        content += struct.pack("<I", start + len(body) if open_end or number < len(planes) else 0)
+        content += body
+    path.write_bytes(content)
+    return places
