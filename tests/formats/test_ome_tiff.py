@@ -92,10 +92,11 @@ def test_metadata_survives_and_validates(schema, name, steps, names):
         scale={axis: step for axis, (step, _) in steps.items()},
         units={axis: unit for axis, (_, unit) in steps.items() if unit},
         channel_names=tuple(names),
+        attributes={"text": "\0\x1b]]>"},
         in_tiff=True,
     )
     sizes = {"t": 1, "c": len(names), "z": 2, "y": 3, "x": 4, "s": 1}
-    xml = write_ome_xml(image, sizes, np.dtype("float32"), "\0\x1b]]>")
+    xml = write_ome_xml(image, sizes, np.dtype("float32"))
     schema.validate(xml)
     assert parse_ome_xml(xml) == [image]
 

@@ -167,5 +167,5 @@ def test_the_first_version_of_the_record_still_reads(tmp_path):
     raster = open_raster(tmp_path)
     assert (raster.axes, raster.scale, raster.alpha) == ("yxs", (0.5, 0.25, None), (1,))
     assert (raster.nodata, raster.units[0]) == (-np.inf, "nanometer")
-    array.attrs["nlm_stream"] = json.loads(RECORD_VERSION_1) | {"format_version": 2}
+    array.attrs["nlm_stream"] = json.loads(RECORD_VERSION_1) | {"format_version": 3}
     assert "upgrade" in open_raster(tmp_path).warnings[0]

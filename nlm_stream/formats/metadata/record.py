@@ -1,5 +1,6 @@
 """The record in which an output says what its pixels mean, and what made them."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import replace
 from math import isfinite
@@ -11,7 +12,10 @@ from nlm_stream.formats.metadata.units import normalise_unit
 from nlm_stream.formats.raster import Raster
 
 KEY = "nlm_stream"
-_VERSION = 1
+KEPT = ("voxel size", "units", "time step", "channel names", "nodata value", "alpha", "origin")
+"""What a record with axes holds, in the words of `losses`."""
+_VERSIONS = (1, 2)
+"""Version 2 adds the origin. A record without one is version 1, which older releases read too."""
 
 
 class _Record(msgspec.Struct, kw_only=True):
@@ -24,11 +28,12 @@ class _Record(msgspec.Struct, kw_only=True):
     units: tuple[str | None, ...] = ()
     channel_names: tuple[str, ...] = ()
     alpha: tuple[Annotated[int, msgspec.Meta(ge=0)], ...] = ()
+    origin: tuple[Annotated[float, msgspec.Meta(ge=-1e300, le=1e300)], ...] = ()
 
 
 def write_record(raster: Raster, provenance: Mapping[str, Any], with_axes: bool) -> dict[str, Any]:
-    """The attributes. OME-Zarr has its own place for axes, so it goes without."""
-    record: dict[str, Any] = {"format_version": _VERSION, "provenance": dict(provenance)}
+    """The attributes. The OME formats have their own place for axes, so they go without."""
+    record: dict[str, Any] = {"format_version": 1, "provenance": dict(provenance)}
     if raster.nodata is not None:
         nodata = raster.nodata if isinstance(raster.nodata, int) else float(raster.nodata)
         record["nodata"] = nodata if isfinite(nodata) else str(nodata)
@@ -40,7 +45,19 @@ def write_record(raster: Raster, provenance: Mapping[str, Any], with_axes: bool)
             "channel_names": list(raster.channel_names),
             "alpha": list(raster.alpha),
         }
+        if any(raster.origin):
+            record |= {"format_version": 2, "origin": list(map(float, raster.origin))}
     return {KEY: record}
+
+
+def attributes_in(text: object) -> dict[str, Any]:
+    """For `apply_record`, from a format that stores the record as JSON text, or has none."""
+    if not isinstance(text, str | bytes):
+        return {}
+    try:
+        return {KEY: json.loads(text)}
+    except (ValueError, RecursionError):
+        return {KEY: None}
 
 
 def apply_record(raster: Raster, attributes: Mapping[str, Any]) -> Raster:
@@ -55,14 +72,15 @@ def apply_record(raster: Raster, attributes: Mapping[str, Any]) -> Raster:
 
 
 def _applied(raster: Raster, record: _Record) -> Raster:
-    if record.format_version != _VERSION:
+    if record.format_version not in _VERSIONS:
         raise ValueError(f"it has version {record.format_version}, so upgrade nlm-stream")
     nodata = float(record.nodata) if isinstance(record.nodata, str) else record.nodata
+    raster = replace(raster, nodata=nodata, provenance=record.provenance)
     if not record.axes:
-        return replace(raster, nodata=nodata)
+        return raster
     shape = raster.pixels.shape
     samples = dict(zip(record.axes, shape, strict=False)).get("s", 0)
-    lengths = {len(record.axes), len(record.scale), len(record.units)}
+    lengths = {len(record.axes), len(record.scale), len(record.units), len(record.origin or shape)}
     if lengths != {len(shape)} or any(index >= samples for index in record.alpha):
         raise ValueError(f"it does not describe an array of shape {shape}")
     return replace(
@@ -71,6 +89,6 @@ def _applied(raster: Raster, record: _Record) -> Raster:
         scale=record.scale,
         units=tuple(map(normalise_unit, record.units)),
         channel_names=record.channel_names,
-        nodata=nodata,
         alpha=record.alpha,
+        origin=record.origin or raster.origin,
     )

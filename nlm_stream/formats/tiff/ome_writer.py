@@ -1,6 +1,5 @@
 """Tiled OME-TIFF, with each plane's lower resolutions in its sub-directories."""
 
-import json
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ from tifffile import FILETYPE, TiffWriter
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import Finished, Storage, Writer, losses, refuse_storage
 from nlm_stream.formats.metadata.calibration import Calibration, calibration_of
-from nlm_stream.formats.metadata.ome_xml import PIXEL_TYPES, OmeImage, write_ome_xml
+from nlm_stream.formats.metadata.ome_xml import PIXEL_TYPES, ome_image, write_ome_xml
 from nlm_stream.formats.metadata.record import write_record
 from nlm_stream.formats.metadata.units import convert, is_time
 from nlm_stream.formats.raster import Raster
@@ -95,11 +94,11 @@ def _write(path: Path, finished: Finished) -> None:
                 )
 
 
-def _description(path: Path, finished: Finished, paging: Paging) -> str:
+def _description(path: Path, finished: Finished, paging: Paging) -> bytes:
     raster = finished.raster
-    image = OmeImage(name=path.name.rsplit(".", 2)[0], **vars(calibration_of(raster)))
-    record = json.dumps(write_record(raster, finished.provenance, with_axes=False))
-    return write_ome_xml(image, _sizes(raster, paging), raster.pixels.dtype, record)
+    record = write_record(raster, finished.provenance, with_axes=False)
+    image = ome_image(path.name.rsplit(".", 2)[0], raster, record)
+    return write_ome_xml(image, _sizes(raster, paging), raster.pixels.dtype).encode()
 
 
 def _resolution(calibration: Calibration, factor: int) -> dict[str, Any]:

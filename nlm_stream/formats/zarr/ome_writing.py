@@ -6,18 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from nlm_stream.formats.format import losses
+from nlm_stream.formats.metadata import appearance
+from nlm_stream.formats.metadata.pyramid import total_factors
 from nlm_stream.formats.metadata.units import is_length, is_time
 from nlm_stream.formats.raster import Level, Raster
 from nlm_stream.geometry.regions import Shape
 
 ORIGIN = "origin"
 """In `Raster.native`: the first pixel's position, one number an axis, in that axis's unit."""
-COLOURS = "channel colours"
-"""In `Raster.native`: one RRGGBB a channel."""
+COLOURS = appearance.CHANNEL_COLOURS
 
 _TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
 _PALETTE = ("FF0000", "00FF00", "0000FF", "FFFFFF", "FF00FF", "00FFFF", "FFFF00")
 _WINDOW_SIDE = 256
+_KEPT = ("voxel size", "units", "time step", "channel names", "nodata value", "origin")
 
 
 def stored_axes(axes: str) -> dict[str, Shape]:
@@ -28,6 +31,14 @@ def stored_axes(axes: str) -> dict[str, Shape]:
         for name, letters in members.items()
     }
     return {name: group for name, group in groups.items() if group}
+
+
+def losses_of(raster: Raster) -> list[str]:
+    """Warnings about all that OME-Zarr cannot hold."""
+    shown = [appearance.DISPLAY_RANGES] if _ranges(raster) else []
+    if "s" not in raster.axes:
+        shown += appearance.kept_by_colours(raster)
+    return losses(raster, "OME-Zarr", (*_KEPT, *shown)) + axis_warnings(raster.axes)
 
 
 def axis_warnings(axes: str) -> list[str]:
@@ -44,12 +55,13 @@ def image_attributes(
 ) -> dict[str, Any]:
     groups = stored_axes(raster.axes)
     last = [group[-1] for group in groups.values()]
+    shrunk = total_factors([level.shape for level in levels])
     multiscale = {
         "name": name,
         "axes": [_axis(axis, raster.units[group[-1]]) for axis, group in groups.items()],
-        "datasets": [_dataset(raster, last, factors, n) for n in range(len(levels))],
+        "datasets": [_dataset(raster, last, each, n) for n, each in enumerate(shrunk)],
         "type": "mean",
-        "metadata": {"description": "Means of 2 x 2 pixels of the level above."},
+        "metadata": {"description": "Means of the pixels of the level above."},
     }
     omero = {"channels": _channels(raster, levels[-1])}
     if zarr_format == 2:
@@ -64,10 +76,10 @@ def _axis(name: str, unit: str | None) -> dict[str, str]:
 
 
 def _dataset(raster: Raster, axes: Sequence[int], factors: Shape, level: int) -> dict[str, Any]:
-    origin = raster.native.get(ORIGIN, (0.0,) * len(factors))
+    origin = raster.origin or raster.native.get(ORIGIN, (0.0,) * len(factors))
     scale, translation = [], []
     for axis in axes:
-        step, factor = float(raster.scale[axis] or 1), factors[axis] ** level
+        step, factor = float(raster.scale[axis] or 1), factors[axis]
         scale.append(step * factor)
         # Positions are those of pixels' centres, and a mean lies amid the pixels that make it.
         translation.append(origin[axis] + step * (factor - 1) / 2)
@@ -82,15 +94,25 @@ def _channels(raster: Raster, smallest: Level) -> list[dict[str, Any]]:
     group = stored_axes(raster.axes).get("c", ())
     lengths = [smallest.shape[axis] for axis in group]
     count = prod(lengths)
-    names, colours = raster.channel_names, raster.native.get(COLOURS, ())
+    names, colours, ranges = raster.channel_names, appearance.colours(raster), _ranges(raster)
     if len(colours) != count:
-        colours = ["FFFFFF" if count == 1 else _PALETTE[n % len(_PALETTE)] for n in range(count)]
+        colours = ("FFFFFF",) if count == 1 else _PALETTE * count
     channels = []
     for n, index in enumerate(np.ndindex(*lengths)):
         window = _window(raster, smallest, dict(zip(group, index, strict=True)))
+        if ranges:
+            low, high = map(float, ranges[n * len(ranges) // count])
+            limits = {"min": min(window["min"], low), "max": max(window["max"], high)}
+            window = limits | {"start": low, "end": high}
         label = {"label": names[n * len(names) // count]} if names else {}
         channels.append({"active": True, "color": colours[n], "window": window} | label)
     return channels
+
+
+def _ranges(raster: Raster) -> tuple[Any, ...]:
+    """JSON has no place for a range that is not finite."""
+    ranges = appearance.per_channel(raster, appearance.DISPLAY_RANGES)
+    return ranges if np.isfinite(ranges).all() else ()
 
 
 def _window(raster: Raster, level: Level, channel: dict[int, int]) -> dict[str, float]:
