@@ -1,10 +1,13 @@
 """Which format a path holds, and which of its images to open."""
 
+import logging
 import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
+from itertools import islice
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -12,7 +15,16 @@ from typing import Any
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import Reader, Writer, reading
 from nlm_stream.formats.raster import Raster, Series
-from nlm_stream.formats.storage.locations import is_url, is_zarr, locate, split_at_file
+from nlm_stream.formats.storage.locations import (
+    ZARR_METADATA,
+    is_url,
+    is_zarr,
+    locate,
+    split_at_file,
+)
+from nlm_stream.formats.vendor.dicom import files as dicom
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -37,30 +49,63 @@ class Format:
 
 
 _TIFF = (".tif", ".tiff")
+_OME_TIFF = (".ome.tif", ".ome.tiff")
+_TIFF_DIALECTS = (".svs", ".lsm", ".stk", ".ndpi", ".btf", ".tf8", ".qptiff")
 _MRC = (".mrc", ".mrcs", ".map", ".rec", ".st", ".ali")
+_HDF5 = (".h5", ".hdf5", ".hdf", ".he5", ".nxs", ".nx", ".nc", ".nc4", ".mat", ".mnc", ".ims")
+_FITS = (".fits", ".fit", ".fts", ".fz", ".fits.fz", ".fits.gz", ".fit.gz")
 ZARR = Format("zarr.reader", (".zip", ".ozx"), (b"PK\3\4",), nested=True)
 SLICES = Format("slices")
+HDF5 = Format("hdf5.reader", _HDF5, (b"\x89HDF",), nested=True)
+DICOM = Format("vendor.dicom.reader", dicom.SUFFIXES)
+N5 = Format("vendor.n5")
 FORMATS = (
     ZARR,
     SLICES,
-    Format("tiff", writes=(".ome.tif", ".ome.tiff"), writer_name="OME_WRITER"),
-    Format("tiff", (*_TIFF, ".svs"), (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), writes=_TIFF),
+    Format("tiff", writes=_OME_TIFF, writer_name="OME_WRITER"),
+    Format("tiff", _TIFF + _TIFF_DIALECTS, (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), writes=_TIFF),
     Format("pictures.png", (".png",), (b"\x89PNG",), writes=(".png",)),
     Format("pictures.jpeg", (".jpg", ".jpeg"), (b"\xff\xd8\xff",)),
+    Format("pictures.bmp", (".bmp",)),
     Format("nifti", (".nii", ".nii.gz"), writes=(".nii", ".nii.gz")),
     Format("mrc", (*_MRC, ".mrc.gz", ".map.gz"), writes=(".mrc",)),
     Format("npy", (".npy",), (b"\x93NUMPY",)),
-    Format("hdf5.reader", (".h5", ".hdf5", ".hdf", ".nxs", ".nx"), (b"\x89HDF",), nested=True),
+    HDF5,
+    Format("hdf5.writer", writes=(".h5", ".hdf5")),
+    Format("vendor.czi", (".czi",), (b"ZISRAWFILE",)),
+    Format("vendor.nd2", (".nd2",), (b"\xda\xce\xbe\n",)),
+    Format("vendor.lif", (".lif", ".lof")),
+    Format("vendor.nrrd", (".nrrd", ".nhdr"), (b"NRRD000",)),
+    Format("vendor.fits", _FITS, (b"SIMPLE  =",)),
+    DICOM,
+    N5,
 )
+SUFFIXES = (".zarr", ".n5", *(suffix for known in FORMATS for suffix in known.reads))
+"""Of all that is read."""
 
 _BIOFORMATS = "Convert it to OME-Zarr, for example with bioformats2raw."
 _FOREIGN = {
-    ".czi": ("a Zeiss CZI file", _BIOFORMATS),
-    ".nd2": ("a Nikon ND2 file", _BIOFORMATS),
-    ".lif": ("a Leica LIF file", _BIOFORMATS),
-    ".dcm": ("a DICOM file", "Convert it to NIfTI, for example with dcm2niix."),
-    ".npz": ("an archive of numpy arrays", "Unzip it, and name one of its .npy files."),
+    (".npz",): ("an archive of numpy arrays", "Unzip it, and name one of its .npy files."),
+    (".hdr", ".img"): (
+        "part of a pair of header and pixels, as in Analyze, NIfTI or ENVI",
+        "Convert it to one .nii or TIFF file, for example with nib-convert or gdal_translate.",
+    ),
+    (".mha", ".mhd"): ("a MetaImage", "Convert it to NRRD, for example with 3D Slicer."),
+    (".xlef", ".xlif"): ("part of a Leica project", "Save it as one .lif file in LAS X."),
+    (".oib", ".oif", ".oir", ".vsi", ".zvi", ".dm3", ".dm4"): ("an instrument's file", _BIOFORMATS),
 }
+"""By suffix: what a file is, and the cure."""
+_OLDER = {
+    (b"CDF\1", b"CDF\2", b"CDF\5"): (
+        "netCDF-3 or MINC 1",
+        "Convert it with `nccopy -k nc4`, or with `mincconvert -2`.",
+    ),
+    (b"\x0e\3\x13\1",): ("HDF4", "Convert it to HDF5 with h4toh5."),
+    (b"MATLAB 5.0",): ("a MAT-file from before version 7.3", "Save it again with -v7.3."),
+}
+"""By signature, since these share their suffixes with formats in HDF5."""
+_FILES_TRIED = 50
+"""How many files of a folder are opened to tell whether it holds DICOM."""
 _MOST_LISTED = 20
 
 
@@ -83,14 +128,14 @@ def open_raster(
     """
     location = locate(source)
     found = list_series(location)
-    if role:
-        return _read(location, _choose_for(role, location, found))
-    return _read(location, _choose(location, found, series))
-
-
-def _read(location: str, chosen: Series) -> Raster:
+    chosen = _choose_for(role, location, found) if role else choose(location, found, series)
     with reading(location):
-        return _detect(location).reader.read(location, chosen)
+        raster = _detect(location).reader.read(location, chosen)
+    roles = {each.role for each in found} & {"flat", "dark"}
+    if roles and not (role or chosen.auxiliary or raster.copied):
+        flags = " ".join(f"--{each} {location}" for each in sorted(roles, reverse=True))
+        log.info("This file also holds flats or darks. To apply them, give %s.", flags)
+    return raster
 
 
 def wrap_zarr(array: Any) -> Raster:
@@ -98,6 +143,49 @@ def wrap_zarr(array: Any) -> Raster:
     from nlm_stream.formats.zarr.reader import wrap
 
     return wrap(array)
+
+
+def wrap_hdf5(dataset: Any) -> Raster:
+    """An h5py dataset that the caller has opened, with what its file says of it."""
+    from nlm_stream.formats.hdf5.reader import wrap
+
+    return wrap(dataset)
+
+
+def suffix_of(path: str | os.PathLike[str]) -> str:
+    """The whole suffix that tells a format, such as ".ome.tif", in lower case. Empty if none."""
+    name = Path(path).name.lower()
+    return max(filter(name.endswith, (*SUFFIXES, *_OME_TIFF, ".ome.zarr")), key=len, default="")
+
+
+def is_image(path: str | os.PathLike[str]) -> bool:
+    """Whether a member of a folder is an input: an image file, a store or a folder of DICOM.
+
+    A damaged file counts, so that it is reported.
+    """
+    member = Path(path)
+    if member.name.startswith(".") or member.suffix == ".partial":
+        return False
+    if member.is_dir():
+        return _detect_folder(member) is not SLICES
+    if suffix_of(member) == ".zip":
+        return _is_zipped_zarr(member)
+    with suppress(OSError):
+        if suffix_of(member) == ".mat":
+            return _has_user_block(member)
+        if not suffix_of(member) and member.is_file() and member.name.upper() != "DICOMDIR":
+            return dicom.is_dicom(member)
+    return bool(suffix_of(member))
+
+
+def _is_zipped_zarr(path: Path) -> bool:
+    import zipfile
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return any(name.endswith(ZARR_METADATA) for name in archive.namelist())
+    except (OSError, zipfile.BadZipFile):
+        return ".zarr" in path.name
 
 
 def _detect(location: str) -> Format:
@@ -115,7 +203,7 @@ def _detect(location: str) -> Format:
     if path.exists():
         raise InputError(f"{location} is not a regular file. Save the image to a file first.")
     if re.search(r"[*?]|\[.+\]", location):
-        return SLICES
+        return DICOM if _holds_dicom(location) else SLICES
     if Path(f"{location}.partial").is_dir():
         raise InputError(f"{location} is unfinished. Run the job that writes it again to resume.")
     raise InputError(f"{location} does not exist. Check the path.")
@@ -128,35 +216,68 @@ def _detect_url(url: str) -> Format:
 
 
 def _detect_folder(path: Path) -> Format:
-    if is_zarr(str(path)) or is_zarr(str(path / "data.zarr")):
+    if is_zarr(str(path)) or is_zarr(str(path / "data.zarr")) or path.suffix.lower() == ".zarr":
         return ZARR
-    if path.suffix.lower() == ".n5" or (path / "attributes.json").is_file():
-        raise InputError(
-            f"{path} is an N5 container, which is not read. "
-            "Convert it to zarr, for example with tensorstore."
-        )
-    return ZARR if path.suffix.lower() == ".zarr" else SLICES
+    if _is_n5(path):
+        return N5
+    return DICOM if _holds_dicom(str(path)) else SLICES
+
+
+def _is_n5(folder: Path) -> bool:
+    if any(part.lower().endswith(".n5") for part in folder.parts):
+        return True
+    attributes = folder / "attributes.json"
+    return attributes.is_file() and bool(re.search(rb'"(n5|blockSize)"', attributes.read_bytes()))
+
+
+def _holds_dicom(location: str) -> bool:
+    """Whether DICOM files outnumber other images among the first files of a folder or a glob."""
+    balance = 0
+    for path in islice(dicom.candidates(location), _FILES_TRIED):
+        if balance < 0 and Path(location) in path.parents[1:]:
+            break  # Its own slices count, whatever its subfolders hold.
+        if path.name.lower().endswith(SUFFIXES) and path.suffix.lower() not in DICOM.reads:
+            balance -= 1
+        else:
+            with suppress(OSError):
+                balance += dicom.is_dicom(path)
+    return balance > 0
 
 
 def _detect_file(path: Path) -> Format:
     name = path.name.lower()
-    if path.suffix.lower() in _FOREIGN:
-        what, cure = _FOREIGN[path.suffix.lower()]
-        raise InputError(f"{path} is {what}, which is not read. {cure}")
-    if name in ("zarr.json", ".zarray", ".zgroup", ".zattrs"):
-        raise InputError(f"{path} is only a zarr store's metadata. Name its folder, {path.parent}.")
+    if name in ("zarr.json", ".zarray", ".zgroup", ".zattrs", "attributes.json", "dicomdir"):
+        raise InputError(f"{path} only describes other files. Name its folder, {path.parent}.")
     with path.open("rb") as file:
-        start = file.read(8)
+        start = file.read(16)
     if not start:
         raise InputError(f"{path} is empty. Copy or export it again.")
+    # DICOM's preamble is free for other uses, and may hold a TIFF header.
+    if not name.endswith(_TIFF) and dicom.is_dicom(path):
+        return DICOM
     matches = [known for known in FORMATS if start.startswith(known.signatures)]
-    matches += [known for known in FORMATS if name.endswith(known.reads)]
-    if not matches:
-        raise InputError(
-            f"{path} is in no format that can be read. Convert it to zarr, TIFF, PNG, JPEG, "
-            "NIfTI, MRC, HDF5 or .npy."
-        )
-    return matches[0]
+    if matches and not name.endswith(".npz"):
+        return matches[0]
+    foreign = [refusal for suffixes, refusal in _FOREIGN.items() if name.endswith(suffixes)]
+    foreign += [refusal for signatures, refusal in _OLDER.items() if start.startswith(signatures)]
+    for what, cure in foreign:
+        raise InputError(f"{path} is {what}, which is not read. {cure}")
+    matches = [known for known in FORMATS if name.endswith(known.reads)]
+    if matches or _has_user_block(path):
+        return matches[0] if matches else HDF5
+    raise InputError(
+        f"{path} is in no format that can be read. Convert it to zarr, TIFF, NIfTI or HDF5."
+    )
+
+
+def _has_user_block(path: Path) -> bool:
+    """Whether HDF5 starts after a header of another kind, whose size is a power of two."""
+    with path.open("rb") as file:
+        for power in range(9, 21):
+            file.seek(2**power)
+            if file.read(4) in HDF5.signatures:
+                return True
+    return False
 
 
 def _choose_for(role: str, location: str, found: Sequence[Series]) -> Series:
@@ -174,7 +295,8 @@ def _main(found: Sequence[Series]) -> Sequence[Series]:
     return [series for series in found if not series.auxiliary] or found
 
 
-def _choose(location: str, found: Sequence[Series], wanted: int | str | None) -> Series:
+def choose(location: str, found: Sequence[Series], wanted: int | str | None) -> Series:
+    """The series with this path, index or name, or by default the only main one."""
     if wanted is None:
         images = _main(found)
         if len(images) == 1:
@@ -184,6 +306,9 @@ def _choose(location: str, found: Sequence[Series], wanted: int | str | None) ->
         for series in found:
             if series.path.strip("/") == wanted.strip("/"):
                 return series
+        named = [series for series in found if series.name == wanted]
+        if len(named) == 1 and wanted and not wanted.isdigit():
+            return named[0]
         wanted = int(wanted) if re.fullmatch(r"[0-9]{1,9}", wanted) else wanted
     if isinstance(wanted, Integral) and not isinstance(wanted, bool) and 0 <= wanted < len(found):
         return found[int(wanted)]
@@ -191,7 +316,7 @@ def _choose(location: str, found: Sequence[Series], wanted: int | str | None) ->
 
 
 def _menu(found: Sequence[Series]) -> str:
-    lines = ["Choose one with --series (series= in Python), by its index or its path:"]
+    lines = ["Choose one with --series (series= in Python), by its index, path or name:"]
     for index, series in enumerate(found[:_MOST_LISTED]):
         name = f"  {series.name!r}" if series.name else ""
         lines.append(f"  {index}  {series.path!r}  {series.shape} {series.dtype}{name}")

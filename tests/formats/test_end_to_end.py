@@ -5,6 +5,7 @@ import mrcfile
 import nibabel
 import numpy as np
 import pytest
+import tensorstore
 import tifffile
 import yaozarrs
 import zarr
@@ -18,7 +19,6 @@ from tests.formats.support import noise, pixels_of, raster_of, save
 REFUSED = {
     "bilevel_miniswhite.tif": "bilevel",
     "palette8.tif": "palette",
-    "z5py_gzip.n5": "N5",
     "ome_multiseries.ome.tif": "--series",
     "pages_of_mixed_type.tif": "--series",
     "ome_v05_two_series.ome.zarr": "--series",
@@ -53,6 +53,9 @@ def read_independently(path):
     if path.name in DATASETS:
         with h5py.File(path) as file:
             return file[DATASETS[path.name]][()]
+    if path.suffix == ".n5":
+        store = tensorstore.open({"driver": "n5", "kvstore": f"file://{path}/gzip"}).result()
+        return store.read().result().T
     if path.is_file():
         return tifffile.imread(path)
     if slices := sorted(path.glob("*.tif*")):

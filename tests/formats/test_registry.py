@@ -74,13 +74,15 @@ def test_pixels_travel_as_an_absolute_path(files, monkeypatch, name):
         ("a.npy/inside", "is a file"),
         ("a.zarr/zarr.json", "Name its folder"),
         ("notes.txt", "no format"),
-        ("scan.czi", "bioformats2raw"),
+        ("scan.oir", "bioformats2raw"),
+        ("old.nc", "netCDF-3.*nccopy"),
         ("objects.npy", "type object"),
     ],
 )
 def test_refusals_name_the_cause(files, name, cause):
     (files / "notes.txt").write_text("notes")
-    (files / "scan.czi").write_text("ZISRAWFILE")
+    (files / "scan.oir").write_text("OLYMPUSRAWFORMAT")
+    (files / "old.nc").write_bytes(b"CDF\1" + bytes(28))
     np.save(files / "objects.npy", np.array([[None]]))
     with pytest.raises(InputError, match=cause):
         open_raster(files / name)

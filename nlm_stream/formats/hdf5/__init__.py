@@ -1,1 +1,1 @@
-"""HDF5 and NeXus files, as input."""
+"""HDF5, and the formats stored in it: NeXus, netCDF-4, MATLAB 7.3, Imaris, BigDataViewer, MINC."""

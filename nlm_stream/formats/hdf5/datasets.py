@@ -1,9 +1,11 @@
-"""The pixels of an HDF5 dataset, and the files that they come from."""
+"""The pixels of an HDF5 dataset."""
 
+import re
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from os import environ
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +13,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.errors import InputError
-from nlm_stream.formats.format import import_extra, reading
-from nlm_stream.geometry.regions import Region, Shape, clamp, extent
+from nlm_stream.formats.format import reading
+from nlm_stream.formats.hdf5.files import h5py, load_filters, open_file
+from nlm_stream.formats.hdf5.sources import Source, external_storage, virtual_sources
+from nlm_stream.formats.storage.raw import read_box
+from nlm_stream.formats.storage.stack import Stack
+from nlm_stream.geometry.regions import Region, Shape, clamp, extent, relative
 
-h5py = import_extra("h5py", "hdf5")
+_MOST_OPEN = 16
+"""How many files of a virtual dataset one read holds open, if it can be split."""
+# h5py runs one call at a time anyway. This keeps threads from adding up their open files.
+_lock = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -26,62 +35,118 @@ class Hdf5Pixels:
     shape: Shape
     dtype: np.dtype[Any]
     chunks: Shape
+    sources: tuple[Source, ...] = ()
+    """The parts of a virtual dataset."""
     frames: tuple[range, ...] = ()
     """The runs along the first axis that make this image, if it is not the whole dataset."""
+    held: Any = field(default=None, compare=False, repr=False)
+    """The caller's open dataset. HDF5 would refuse to open its file again in another mode."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"held": None}
 
     def __getitem__(self, region: Region) -> NDArray[Any]:
         first, *rest = region = clamp(region, self.shape)
         values = np.empty(extent(region), self.dtype)
-        with reading(f"{self.file}/{self.path}", region), self._open() as dataset:
-            before = 0
+        before = 0
+        with reading(f"{self.file}/{self.path}", region), _lock:
             for run in self.frames or [range(self.shape[0])]:
                 part = run[max(first.start - before, 0) : max(first.stop - before, 0)]
                 if part and values.size:
                     target = values[max(before - first.start, 0) :][: len(part)]
-                    dataset.read_direct(target, (slice(part.start, part.stop), *rest))
+                    self._read((slice(part.start, part.stop), *rest), target, self.sources)
                 before += len(run)
         return values
 
+    def _read(self, box: Region, target: NDArray[Any], sources: tuple[Source, ...]) -> None:
+        sources = tuple(source for source in sources if source.touches(box))
+        files = _files(sources, box)
+        for halves in _halves(box) if len(files) > _MOST_OPEN else ():
+            if any(len(_files(sources, half)) < len(files) for half in halves):
+                for half in halves:
+                    self._read(half, target[relative(half, box)], sources)
+                return
+        with ExitStack() as stack:
+            # HDF5 reads a source that it cannot open as fill values. It shares one that is open.
+            for name in files:
+                stack.enter_context(open_file(name))
+            dataset = stack.enter_context(self._dataset())
+            if dataset.external:
+                stored = external_storage(dataset)
+                target[...] = read_box(stored, 0, dataset.shape, dataset.dtype, box)
+            elif target.flags.c_contiguous:
+                dataset.read_direct(target, box)
+            else:
+                target[...] = dataset[box]
+
     @contextmanager
-    def _open(self) -> Iterator[Any]:
-        with h5py.File(self.file, "r") as file:
+    def _dataset(self) -> Iterator[Any]:
+        if self.held:  # False once the caller has closed it.
+            yield self.held
+            return
+        with open_file(self.file) as file:
             dataset = file[self.path]
             load_filters(dataset)
             yield dataset
 
 
-def load_filters(dataset: Any) -> None:
-    """Register the compression plugins if the dataset, or what it is made of, may need them."""
-    properties = dataset.id.get_create_plist()
-    filters = [properties.get_filter(i)[0] for i in range(properties.get_nfilters())]
-    if all(h5py.h5z.filter_avail(number) for number in filters) and not dataset.is_virtual:
-        return
-    import_extra("hdf5plugin", "hdf5")
-    for number in filters:
-        if not h5py.h5z.filter_avail(number):
+def _files(sources: tuple[Source, ...], box: Region) -> set[str]:
+    return {name for source in sources if source.touches(box) for name in source.files}
+
+
+def _halves(box: Region) -> Iterator[list[Region]]:
+    for axis, part in enumerate(box):
+        middle = (part.start + part.stop) // 2
+        if middle > part.start:
+            sides = slice(part.start, middle), slice(middle, part.stop)
+            yield [(*box[:axis], side, *box[axis + 1 :]) for side in sides]
+
+
+def dtype_of(dataset: Any) -> np.dtype[Any]:
+    """Without h5py's notes on the type, and in native byte order."""
+    return np.dtype(dataset.dtype.str).newbyteorder("=")
+
+
+def pixels_of(file: Any, path: str, frames: tuple[range, ...] = ()) -> Hdf5Pixels:
+    """The dataset at `path`, refused if a file that holds part of it is missing or short."""
+    dataset = file[path]
+    if not isinstance(dataset, h5py.Dataset) or not dataset.shape:
+        raise InputError(f"{file.filename}/{path} is not an array. Name one that holds an image.")
+    load_filters(dataset)
+    chunks = dataset.chunks or (1,) * dataset.ndim
+    name = str(Path(file.filename).absolute())
+    sources = virtual_sources(dataset)
+    pixels = Hdf5Pixels(name, path, dataset.shape, dtype_of(dataset), chunks, sources)
+    if not frames:
+        return pixels
+    return replace(pixels, shape=(sum(map(len, frames)), *dataset.shape[1:]), frames=frames)
+
+
+def stack_of(file: Any, paths: dict[Shape, str], shape: Shape) -> Stack:
+    """An image with a dataset, which may be padded beyond `shape`, at each index in `paths`."""
+    outer = len(next(iter(paths)))
+    for index in np.ndindex(shape[:outer]):
+        part = file.get(paths[index]) if index in paths else None
+        if part is None or any(map(int.__lt__, part.shape, shape[outer:])):
             raise InputError(
-                f"{dataset.file.filename} is compressed with HDF5 filter {number}, which is not "
-                "installed. Point HDF5_PLUGIN_PATH at that plugin."
+                f"{file.filename} is incomplete: the volume at {index} of its shape {shape} is "
+                "missing or too small. Export it again, or add the path of one dataset to its name."
             )
+    first = pixels_of(file, paths[(0,) * outer])
+    dtype = np.result_type(*{dtype_of(file[path]) for path in paths.values()})
+    chunks = (*(1,) * outer, *map(min, first.chunks, shape[outer:]))
+    like = replace(first, shape=shape[outer:], dtype=dtype, sources=())
+    read = partial(_read_part, like, paths)
+    return Stack(first.file, shape, dtype, chunks, outer, read)
 
 
-def files_of(dataset: Any) -> set[str]:
-    """Every file that holds part of a dataset. HDF5 would read a missing part as zeros."""
-    own = Path(dataset.file.filename).absolute()
-    files = {str(own)}
-    sources = dataset.virtual_sources() if dataset.is_virtual else ()
-    for name, path in sorted({(source.file_name, source.dset_name) for source in sources}):
-        if "%b" in name + path:
-            continue  # A numbered series, which ends where its files end.
-        source = own if name == "." else _find(name.replace("%%", "%"), own.parent)
-        with reading(str(source)), h5py.File(source, "r") as file:
-            files |= files_of(file[path])
-    return files
+def _read_part(
+    like: Hdf5Pixels, paths: dict[Shape, str], index: Shape, region: Region
+) -> NDArray[Any]:
+    return replace(like, path=paths[index])[region]
 
 
-def _find(name: str, folder: Path) -> Path:
-    """Look where HDF5 looks for the source of a virtual dataset."""
-    prefix = environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(folder))
-    short = Path(name).name if Path(name).is_absolute() else name
-    places = (folder / name, Path(prefix, short), folder / short)
-    return next((place for place in places if place.is_file()), places[0])
+def numbered(group: Any, pattern: str) -> dict[int, str]:
+    """The members of a group whose names hold a number where `pattern` has its group, in order."""
+    matches = (re.fullmatch(pattern, name) for name in group)
+    return dict(sorted((int(match[1]), match[0]) for match in matches if match))

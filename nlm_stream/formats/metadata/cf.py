@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from nlm_stream.errors import InputError
 from nlm_stream.formats.metadata.axis_names import without_repeats
 from nlm_stream.formats.metadata.units import is_length, is_time, normalise_unit
-from nlm_stream.formats.raster import Pixels, Raster
-from nlm_stream.geometry.regions import Region, Shape
+from nlm_stream.formats.raster import Mapped, Raster
 
 ENCODING = (
     *("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"),
@@ -23,39 +22,25 @@ ENCODING = (
 Coordinate: TypeAlias = tuple[Any, Mapping[str, Any]]
 """The values along one axis, and their attributes."""
 
-_UNEVENNESS = 0.01
-"""How far, as a share of the step, coordinates may lie from an even grid."""
-
 
 @dataclass(frozen=True)
-class _Decoded:
-    stored: Pixels
+class _Encoding:
     numbers: np.dtype[Any]
     """The type that the stored bits are meant as."""
-    dtype: np.dtype[Any]
     marks: tuple[Any, ...]
     valid: tuple[Any, Any]
     nodata: Any
-    scale: float
-    offset: float
+    scale: float = 1
+    offset: float = 0
 
-    @property
-    def shape(self) -> Shape:
-        return self.stored.shape
-
-    @property
-    def chunks(self) -> Shape:
-        return self.stored.chunks
-
-    def __getitem__(self, region: Region) -> NDArray[Any]:
-        stored = self.stored[region].view(self.numbers)
-        packed = (self.scale, self.offset) != (1, 0)
-        values = stored.astype(np.float64) * self.scale + self.offset if packed else stored
-        values = values.astype(self.dtype)
-        if self.nodata is not None:
-            missing = np.isin(stored, self.marks)
-            values[missing | (stored < self.valid[0]) | (stored > self.valid[1])] = self.nodata
-        return values
+    def __call__(self, stored: NDArray[Any]) -> NDArray[Any]:
+        values = stored = stored.view(self.numbers)
+        if (self.scale, self.offset) != (1, 0):
+            values = stored.astype(np.float64) * self.scale + self.offset
+        if self.nodata is None:
+            return values
+        missing = np.isin(stored, self.marks) | (stored < self.valid[0]) | (stored > self.valid[1])
+        return np.where(missing, values.dtype.type(self.nodata), values)
 
 
 def decode(raster: Raster, attributes: Mapping[str, Any]) -> Raster:
@@ -88,12 +73,12 @@ def decode(raster: Raster, attributes: Mapping[str, Any]) -> Raster:
         # float32 has 24 bits, which leaves a few to spare below one step of the stored numbers.
         small = stored.itemsize <= 2 and abs(offset / scale) < 2**19
         dtype = np.dtype(np.float32 if small else np.float64)
-        pixels = _Decoded(raster.pixels, numbers, dtype, marks, valid, np.nan, scale, offset)
-        return replace(raster, pixels=pixels, nodata=None)
+        encoding = _Encoding(numbers, marks, valid, np.nan, scale, offset)
+        return replace(raster, pixels=Mapped(raster.pixels, encoding, dtype), nodata=None)
     stand_ins = [*marks, *([np.nan] if outside and numbers.kind == "f" else outside)]
     nodata = numbers.type(stand_ins[0]).item() if stand_ins else None
     if numbers != stored or len(marks) > 1 or outside:
-        pixels = _Decoded(raster.pixels, numbers, numbers, marks, valid, nodata, 1, 0)
+        pixels = Mapped(raster.pixels, _Encoding(numbers, marks, valid, nodata), numbers)
         raster = replace(raster, pixels=pixels)
     return raster if nodata is None or np.isnan(nodata) else replace(raster, nodata=nodata)
 
@@ -191,8 +176,8 @@ def _step(values: NDArray[Any], attributes: Mapping[str, Any]) -> tuple[float | 
     return step * abs(next(iter(_numbers(attributes, "scale_factor")), 1)) or None, unit
 
 
-def even_step(positions: Any) -> float | None:
-    """The distance between positions that rise or fall evenly, or None if they do not."""
+def even_step(positions: Any, unevenness: float = 0.01) -> float | None:
+    """The distance between positions, or None if one is `unevenness` steps off an even grid."""
     stored = np.asarray(positions)
     if len(stored) < 2 or not np.isfinite(stored).all():
         return None
@@ -200,7 +185,7 @@ def even_step(positions: Any) -> float | None:
     step = abs(values[-1] - values[0]) / (len(values) - 1)
     rounding = float(np.spacing(np.abs(stored).max())) if stored.dtype.kind == "f" else 0
     error = np.abs(values - np.linspace(values[0], values[-1], len(values))).max()
-    if not step or error > _UNEVENNESS * step + rounding:
+    if not step or error > unevenness * step + rounding:
         return None
     return float(f"{step:.{6 if stored.dtype == np.float32 else 12}g}")
 
