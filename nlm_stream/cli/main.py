@@ -4,12 +4,14 @@ import io
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 
 import click
 
 from nlm_stream import InputError, ProcessingError
 from nlm_stream.cli.commands import nlm_stream
 from nlm_stream.cli.console import Console
+from nlm_stream.termination import Terminated, stopping_cleanly
 
 DONE, FAILED, REFUSED, INTERRUPTED = 0, 1, 2, 130
 
@@ -19,12 +21,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal's encoding lacks must not fail a finished job.
         sys.stdout.reconfigure(errors="backslashreplace")
-    with Console() as console:
+    with Console() as console, stopping_cleanly():
         try:
             _run(list(sys.argv[1:] if arguments is None else arguments), console)
         except KeyboardInterrupt:
             console.stop(f"Interrupted. {console.after_interruption}".strip())
             return INTERRUPTED
+        except Terminated as signal:
+            with suppress(OSError):  # After SIGHUP there is no terminal to write to.
+                console.stop(f"Terminated. {console.after_interruption}".strip())
+            return int(signal.code or FAILED)
         except BrokenPipeError:
             # The reader has left, as `head` does. Python would complain again on its way out.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

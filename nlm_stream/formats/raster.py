@@ -178,6 +178,3 @@ class Level(Pixels, Protocol):
 
     def write(self, region: Region, values: NDArray[Any]) -> None:
         """Store whole units, cut off at the image's edge. Each appears whole or not at all."""
-
-    def has(self, index: Shape) -> bool:
-        """Whether the unit at this place in the grid of units has been written."""

@@ -3,7 +3,6 @@
 import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -45,11 +44,6 @@ class RawLevel:
         for index, part in pieces(region, self.unit):
             chunk = np.ascontiguousarray(values[relative(part, region)], self.dtype)
             write_atomically(str(self._path(index)), chunk.data)
-
-    def has(self, index: Shape) -> bool:
-        path = self._path(index)
-        size = prod(extent(self._box(index))) * self.dtype.itemsize
-        return path.exists() and path.stat().st_size == size
 
     def _path(self, index: Shape) -> Path:
         return Path(self.folder, *map(str, index))

@@ -1,7 +1,6 @@
 """Jobs that are interrupted, killed, or fail."""
 
 import errno
-import json
 import os
 import shutil
 import subprocess
@@ -15,8 +14,7 @@ import pytest
 import tifffile
 
 import nlm_stream as nlm
-from nlm_stream.engine.job.staging import manifest
-from nlm_stream.formats.zarr.stores import ZarrLevel
+from nlm_stream.formats.zarr.pixels import ZarrLevel
 from tests.engine.support import CLASSIC, interrupt, noisy, read, running, snapshot, stored
 
 IMAGE = noisy((64, 96), "uint16")
@@ -73,23 +71,6 @@ def test_another_job_is_refused_or_discarded(tmp_path, change, cause):
     assert snapshot(tmp_path) == before
     report = nlm.denoise_file(overwrite=True, **options)
     assert report.tiles_computed == report.tiles
-
-
-def test_another_release_or_a_damaged_record_is_refused(tmp_path):
-    out = interrupted(tmp_path / "out.zarr")
-    record = tmp_path / "out.zarr.partial/job.json"
-    job = json.loads(record.read_text())
-    older = job | {"identity": job["identity"] | {"release": "0.0"}}
-    for text in map(json.dumps, (older, job | {"format_version": 2}, job | {"model": {}}, [])):
-        record.write_text(text)
-        with pytest.raises(nlm.InputError, match="release"):
-            nlm.denoise_file(IMAGE, out, **OPTIONS)
-    assert nlm.denoise_file(IMAGE, out, overwrite=True, **OPTIONS).tiles_computed == TILES
-
-
-def test_a_stored_record_of_version_1_is_read():
-    record = manifest.decode(Path(__file__).with_name("job_v1.json").read_bytes())
-    assert (record.phase, record.identity["axes"]) == ("tiles", "yx")
 
 
 def test_a_full_disk_keeps_the_finished_tiles(tmp_path, monkeypatch):

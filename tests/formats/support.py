@@ -39,6 +39,8 @@ def pixels_of(raster):
 
 
 def stage(output, staging, values):
+    if "://" not in staging:
+        Path(staging).mkdir(exist_ok=True)
     for level in output.levels(staging):
         for _, region in pieces(whole(level.shape), level.unit):
             level.write(region, values[region])

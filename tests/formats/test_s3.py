@@ -21,16 +21,16 @@ def bucket(s3_server):
     ("name", "storage"),
     [("a.zarr", Storage(shards=(32, 32))), ("b.ome.zarr", Storage(zarr_format=2, levels=2))],
 )
-def test_an_output_opens_only_once_it_is_finished(bucket, name, storage):
+def test_an_output_opens_only_once_it_is_finished(s3_server, bucket, name, storage):
     values, url = noise((40, 33)), f"{bucket}/{name}"
     output = plan_output(url, raster_of(values, "yx"), storage, (16, 16))
-    assert not output.levels("")[0].has((1, 1))
-    stage(output, "", values)
-    assert output.levels("")[0].has((1, 1))
+    lease = f"{url}.partial/lock"
+    s3_server.pipe_file(lease, b"held")
+    stage(output, lease, values)
     assert not is_replaceable(url)
     with pytest.raises(nlm.InputError, match="unfinished"):
         open_raster(url)
-    assert output.finish("", PROVENANCE) == url
+    assert output.finish(lease, PROVENANCE) == url
     assert is_replaceable(url)
     np.testing.assert_array_equal(pixels_of(pickle.loads(pickle.dumps(open_raster(url)))), values)
 

@@ -91,10 +91,10 @@ def test_a_unit_is_there_once_written_even_if_zero(tmp_path_factory, name, axes,
     staging = tmp_path_factory.mktemp("staging")
     output = plan_output(staging / name, raster_of(values, axes), storage, (3,) * len(axes))
     level = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(output)).levels(str(staging))[0]))
-    for index, region in pieces(whole(shape), output.unit):
-        assert not level.has(index)
+    for _, region in pieces(whole(shape), output.unit):
+        with pytest.raises(InputError):
+            level[region]
         level.write(region, values[region])
-        assert level.has(index)
     np.testing.assert_array_equal(level[whole(shape)], values)
 
 

@@ -10,14 +10,14 @@ from nlm_stream.engine.plan.forecast import forecast_seconds
 from nlm_stream.engine.plan.summary import plan_values
 
 
-def run_job(spec: JobSpec) -> Report:
+def run_job(spec: JobSpec, thorough: bool = False) -> Report:
     started = time.perf_counter()
     request, options = spec.request, spec.request.options
     staging = staging_for(spec.output.destination, options["overwrite"])
     staging.check(request.files)
     with request.runner() as runner:
         spec.prepare_first_pass(runner)
-        job = Job(spec, staging, runner, request.progress)
+        job = Job(spec, staging, runner, request.progress, thorough)
         if options["dry_run"]:
             runner.check_visible("output's folder", staging.surroundings())
             model, _ = job.recognise()

@@ -1,24 +1,22 @@
 """A file job from start to end: plan, first pass, tiles, pyramid, and the output put in place."""
 
-import logging
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from nlm_stream.engine.first_pass.sampling import first_sample
 from nlm_stream.engine.job.finishing import finish_output
 from nlm_stream.engine.job.spec import JobSpec
-from nlm_stream.engine.job.staging.manifest import CHECKSUM, Manifest, identity_of
+from nlm_stream.engine.job.staging.manifest import CHECKSUM, Manifest, fingerprint_of, identity_of
 from nlm_stream.engine.job.staging.staging import Staging
-from nlm_stream.engine.job.tasks import TileWriter
+from nlm_stream.engine.job.tiles import Tiles
 from nlm_stream.engine.plan.costs import Plan
 from nlm_stream.engine.progress import Progress, silent
 from nlm_stream.engine.request import log_model
-from nlm_stream.engine.runners.runner import Call, Runner
-from nlm_stream.engine.tiles.denoiser import Denoiser
+from nlm_stream.engine.runners.runner import Runner
 from nlm_stream.errors import InputError, ProcessingError
-from nlm_stream.geometry import regions
 from nlm_stream.methods.model.model import (
     Model,
     from_document,
@@ -27,8 +25,6 @@ from nlm_stream.methods.model.model import (
 from nlm_stream.methods.registry import name_of
 from nlm_stream.options import identity_part
 
-log = logging.getLogger(__name__)
-
 
 @dataclass
 class Job:
@@ -36,6 +32,8 @@ class Job:
     staging: Staging
     runner: Runner
     progress: Progress
+    thorough: bool = False
+    """Whether to read all of the input once more, so that the output's record covers it."""
 
     def run(self) -> tuple[Model, Plan, int]:
         """The model, the plan, and how many tiles this run computed."""
@@ -43,17 +41,13 @@ class Job:
         with staging.locked():
             # Another run may have finished since the first check.
             staging.check(spec.request.files)
-            self.runner.check_visible("output", [staging.lock])
+            self.runner.check_visible("output", [staging.lease.location])
             model, manifest = self.recognise()
             plan = spec.plan(model, self.runner)
-            resumed = manifest.phase != "clearing"
             try:
-                manifest = staging.begin(manifest)
-                computed, finished = 0, staging.resume_point(manifest)
-                if not finished and not staging.is_published(manifest):
-                    folder = staging.folder(manifest)
-                    computed = self._denoise(spec.denoiser(model, plan), plan, folder, resumed)
-                    finished = finish_output(spec, model, folder, False, self.runner, self.progress)
+                computed, finished = 0, None
+                if not staging.is_published(manifest):
+                    computed, finished = self._complete(model, plan, manifest)
                 staging.publish(manifest, finished)
             except ProcessingError as error:
                 raise ProcessingError(
@@ -62,22 +56,49 @@ class Job:
                 ) from error
         return model, plan, computed
 
+    def _complete(self, model: Model, plan: Plan, manifest: Manifest) -> tuple[int, str]:
+        spec, staging, runner = self.spec, self.staging, self.runner
+        fingerprint = self.fingerprint + (self.all_pixels if self.thorough else "")
+        resumed = manifest.phase != "clearing"
+        manifest = staging.begin(manifest)
+        denoiser, receipts = spec.denoiser(model, plan), staging.receipts(manifest)
+        tiles = Tiles(spec, plan, denoiser, runner, self.progress, staging.folder, receipts)
+        computed = tiles.resume() if resumed else tiles.start()
+        staging.finishing(manifest)
+        finished = finish_output(spec, model, fingerprint, staging.folder, runner, self.progress)
+        return computed, finished
+
     def recognise(self) -> tuple[Model, Manifest]:
         """The unfinished job if it is this one, and otherwise a new one, after the first pass."""
-        staging = self.staging
+        staging, request = self.staging, self.spec.request
         if staging.has_job():
             old = staging.manifest()
             changed = old and (old.differences(self._options) or old.differences(self._pixels))
             if old and not changed:
-                if staging.can_resume(old):
-                    log.info("Resuming the job in %s", staging.root)
+                if staging.can_resume():
+                    request.say(f"Resuming the job in {staging.root}")
                     model = from_document(old.model)
-                    log_model(model)
+                    if not request.quiet:
+                        log_model(model)
                     return model, old
             elif not staging.overwrite:
                 raise _other_job(staging.root, changed or [])
-        model = self.spec.request.fit(self.runner)
+        model = request.fit(self.runner)
         return model, Manifest(identity=self._options | self._pixels, model=to_document(model))
+
+    @property
+    def fingerprint(self) -> str:
+        """Of the options and the input's sample. The output keeps it in its record."""
+        return fingerprint_of(self._options | self._pixels)
+
+    @cached_property
+    def all_pixels(self) -> str:
+        """What a `thorough` job adds to its fingerprint, if the sample is not the whole input."""
+        layout, fraction = self.spec.request.source.layout, self.spec.request.options["sample"]
+        grid, count = first_sample(layout, 0, fraction, CHECKSUM.share)
+        if count >= grid.total:
+            return ""
+        return fingerprint_of({"pixels": self._checksums(fraction=1, progress=silent)})[:8]
 
     @cached_property
     def _options(self) -> dict[str, Any]:
@@ -109,51 +130,25 @@ class Job:
         request = self.spec.request
         # The default sample takes a moment, and is not worth a progress bar.
         progress = self.progress if request.options["sample"] else silent
+        return identity_of(pixels=self._checksums(progress=progress))
+
+    def _checksums(self, **changes: Any) -> list[int]:
+        request = self.spec.request
         channels = range(request.source.layout.length("c"))
-        surveys = (request.survey(channel, self.runner) for channel in channels)
-        return identity_of(pixels=[replace(each, progress=progress)(CHECKSUM) for each in surveys])
-
-    def _denoise(self, denoiser: Denoiser, plan: Plan, folder: str, resumed: bool) -> int:
-        source = self.spec.request.source
-        write = TileWriter(
-            lambda _, *read: denoiser(*read), self.spec.output.levels(folder)[0], folder, resumed
-        )
-        region = self.spec.region
-        calls = (
-            Call("denoise", write, (regions.relative(t, region), t, source.sent(denoiser.reach(t))))
-            for t in regions.cut(region, plan.tile)
-        )
-        counter = _Counter("denoising", plan.tiles, self.progress)
-        self.runner.run(calls, counter)
-        for cache in source.caches.values():
-            cache.configure(0)
-        return counter.computed
-
-
-class _Counter:
-    """Reports each task that ends, and counts those that had work to do."""
-
-    def __init__(self, stage: str, total: int, progress: Progress) -> None:
-        self._report = lambda done: progress(stage, done, total)
-        self._done = self.computed = 0
-        self._report(0)
-
-    def __call__(self, _: int, computed: bool) -> None:
-        self._done += 1
-        self.computed += computed
-        self._report(self._done)
+        return [replace(request.survey(c, self.runner), **changes)(CHECKSUM) for c in channels]
 
 
 def _other_job(root: str, changed: list[str]) -> InputError:
     names = {
-        "release": "release of nlm-stream",
         "input": "input's shape, type or voxel size",
         "pixels": "pixels of the input, mask, flat or dark",
         "chunks": "tile or chunks",
     }
     what = ", ".join(names.get(name, name) for name in changed)
-    why = f"differs from this one ({what})" if changed else "this release cannot read"
+    why = f"that differs from this one ({what}). Run it as it was to resume it, or give"
+    if not changed:
+        why = "whose record is damaged, so that no release can resume it. Give"
     return InputError(
-        f"{root} holds an unfinished job that {why}. Run it as it was to resume it, or give "
-        "--overwrite (overwrite=True in Python) to discard it."
+        f"{root} holds an unfinished job {why} --overwrite (overwrite=True in Python) to "
+        "discard it."
     )

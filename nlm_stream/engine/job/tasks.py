@@ -1,56 +1,96 @@
 """What a worker does in a file job. Every task can be repeated, or cut short, without harm."""
 
 import errno
-from collections.abc import Callable, Iterator, Mapping
+import time
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
+from nlm_stream.engine.job.receipts import Receipt
 from nlm_stream.engine.plan.costs import WRITE_VALUES
+from nlm_stream.engine.runners.overlap import on_a_core
+from nlm_stream.engine.source.source import Excerpt, Sent
+from nlm_stream.engine.tiles.denoiser import Denoiser
 from nlm_stream.errors import InputError, ProcessingError
-from nlm_stream.formats.output import Output
+from nlm_stream.files import checksum
 from nlm_stream.formats.raster import Level
-from nlm_stream.formats.storage.locations import is_url
+from nlm_stream.formats.storage.locations import check_owned, is_url
 from nlm_stream.geometry import regions
-from nlm_stream.geometry.regions import Region, describe, pieces, relative
+from nlm_stream.geometry.regions import Region, Shape, describe, relative
 
 
 @dataclass(frozen=True)
 class TileWriter:
-    """Computes a tile of whole units and stores it, unless an earlier run has."""
+    """Denoises a tile, stores it, and leaves its receipt."""
 
-    compute: Callable[..., NDArray[Any]]
+    denoiser: Denoiser
     level: Level
+    region: Region
+    """The part of the image that the level holds."""
+    tile: Shape
     folder: str
-    resumed: bool
+    receipts: str
 
-    def __call__(self, tile: Region, *arguments: Any) -> bool:
-        """Whether there was anything to do."""
-        level = self.level
-        with _failures(f"The tile {describe(tile)}"):
-            if self.resumed and all(level.has(index) for index, _ in pieces(tile, level.unit)):
-                return False
-            values = self.compute(tile, *arguments)
-            # Writing would make the folder anew, on a disk where nobody will look for it.
-            if not is_url(self.folder) and not Path(self.folder).is_dir():
-                raise ProcessingError(
-                    f"The folder {self.folder} is gone, or a worker cannot see it."
-                )
-            for part in regions.cut(tile, regions.grow(level.unit, values.shape, WRITE_VALUES, ())):
-                level.write(part, values[relative(part, tile)])
-        return True
+    def __call__(self, tile: Region, sent: Sent) -> None:
+        place = relative(tile, self.region)
+        with failures(f"The tile {describe(tile)}"):
+            excerpt = self.denoiser.read(tile, sent)
+            of_input = _checksum_of(excerpt)
+            values = on_a_core(self.denoiser.denoise, tile, excerpt)
+            del excerpt
+            store(self.level, place, values, self.folder)
+            of_both = checksum(np.ascontiguousarray(values), of_input)
+            Receipt.of(self.tile, place, of_both).save(self.receipts)
 
 
-def finish(output: Output, folder: str, provenance: Mapping[str, Any]) -> str:
-    with _failures(f"Writing {output.destination}"):
-        return output.finish(folder, provenance)
+@dataclass(frozen=True)
+class TileChecker:
+    """Gives the receipt that a stored tile would get today, or None if it cannot be read."""
+
+    denoiser: Denoiser
+    level: Level
+    region: Region
+    tile: Shape
+
+    def __call__(self, tile: Region, sent: Sent) -> Receipt | None:
+        place = relative(tile, self.region)
+        with failures(f"Checking the tile {describe(tile)}"):
+            of_input = _checksum_of(self.denoiser.read(tile, sent))
+            try:
+                values = self.level[place]
+            except InputError:
+                return None
+            return Receipt.of(self.tile, place, checksum(np.ascontiguousarray(values), of_input))
+
+
+def _checksum_of(excerpt: Excerpt) -> int:
+    of_values = checksum(np.ascontiguousarray(excerpt.values))
+    return of_values if excerpt.valid is None else checksum(np.packbits(excerpt.valid), of_values)
+
+
+def store(level: Level, tile: Region, values: NDArray[Any], folder: str) -> None:
+    """Write a tile of whole units in parts, as long as the run still owns `folder`."""
+    for part in regions.cut(tile, regions.grow(level.unit, values.shape, WRITE_VALUES, ())):
+        if is_url(folder):
+            _check_once_a_second(folder, int(time.time()))
+        else:
+            check_owned(folder)
+        level.write(part, values[relative(part, tile)])
+
+
+@lru_cache(maxsize=16)
+def _check_once_a_second(folder: str, second: int) -> None:
+    check_owned(folder)
 
 
 @contextmanager
-def _failures(what: str) -> Iterator[None]:
+def failures(what: str) -> Iterator[None]:
+    """Turn any error into a `ProcessingError` that says what failed, and why."""
     try:
         yield
     except ProcessingError:

@@ -3,12 +3,11 @@
 import os
 import re
 from pathlib import Path
-from typing import Any
 from urllib.parse import urlparse
 
-from nlm_stream.errors import InputError
+from nlm_stream.errors import InputError, ProcessingError
 from nlm_stream.files import replace_file
-from nlm_stream.formats.format import import_extra
+from nlm_stream.formats.storage import remote
 
 ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 
@@ -43,23 +42,14 @@ def split_at_file(location: str) -> tuple[str, str]:
     return location, ""
 
 
-def filesystem(url: str) -> tuple[Any, str]:
-    """The fsspec file system of a URL, and the path within it."""
-    if url.startswith(("s3://", "s3a://")):
-        import_extra("s3fs", "s3")
-    fsspec = import_extra("fsspec", "s3")
-    try:
-        # Other processes write to the same store, so a cached listing would be stale.
-        return fsspec.url_to_fs(url, use_listings_cache=False)
-    except (ImportError, ValueError) as error:
-        raise InputError(f"Cannot reach {url}: {error}") from error
-
-
 def exists(location: str) -> bool:
+    """Whether this process can see something there."""
     if not is_url(location):
         return Path(location).exists()
-    system, path = filesystem(location)
-    return bool(system.exists(path))
+    try:
+        return remote.exists(location)
+    except PermissionError:
+        return False
 
 
 def is_zarr(location: str) -> bool:
@@ -67,10 +57,58 @@ def is_zarr(location: str) -> bool:
     return any(exists(f"{location}/{name}") for name in ZARR_METADATA)
 
 
-def write_atomically(location: str, content: bytes | memoryview) -> None:
-    """Write a file that appears whole or not at all. A kill may leave a `*.partial` beside it."""
+def read_file(location: str) -> bytes | None:
+    """None if it is not there. Any other failure raises."""
     if is_url(location):
-        system, key = filesystem(location)
-        system.pipe_file(key, bytes(content))
+        return remote.read(location)
+    try:
+        return Path(location).read_bytes()
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+
+
+def names_in(folder: str) -> list[str]:
+    """What lies directly in a folder, which need not exist."""
+    if is_url(folder):
+        return remote.names(folder)
+    try:
+        return os.listdir(folder)  # noqa: PTH208 - only the names are wanted
+    except FileNotFoundError:
+        return []
+
+
+def remove_file(location: str) -> None:
+    if is_url(location):
+        remote.remove(location)
     else:
-        replace_file(Path(location), content)
+        Path(location).unlink(missing_ok=True)
+
+
+def check_owned(folder: str) -> None:
+    """Fail unless the run that was given `folder` for its work may still write.
+
+    Each run has its own, which goes when the run ends or another takes the job over. On an object
+    store it is the run's lease.
+    """
+    if not (remote.read(folder) is not None if is_url(folder) else Path(folder).is_dir()):
+        raise ProcessingError(
+            f"{folder} is gone: another run has taken this job over, it was deleted, or a worker "
+            "cannot see it."
+        )
+
+
+def write_atomically(
+    location: str, content: bytes | memoryview, within: str | None = None, lasting: bool = False
+) -> None:
+    """Write a file that appears whole or not at all. A kill may leave a `*.partial` beside it.
+
+    With `within`, a run's folder, a write that comes too late cannot harm a later run's work.
+    `lasting` is for files that will be part of the output.
+    """
+    if not is_url(location):
+        replace_file(Path(location), content, Path(within) if within else None, lasting)
+    elif not (within and remote.create(location, bytes(content))):
+        # A request may be held up for any time, so only the job's owner replaces an object.
+        if within:
+            check_owned(within)
+        remote.write(location, bytes(content))

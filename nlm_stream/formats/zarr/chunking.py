@@ -10,7 +10,7 @@ import numpy as np
 from nlm_stream.errors import InputError, unknown_choice
 from nlm_stream.formats.format import Storage
 from nlm_stream.formats.raster import Raster
-from nlm_stream.geometry.regions import Region, Shape
+from nlm_stream.geometry.regions import Region, Shape, counts
 
 _COMPRESSIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "blosc": ("blosc", {"cname": "lz4", "clevel": 5}),
@@ -20,6 +20,8 @@ _COMPRESSIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "gzip": ("gzip", {"level": 1}),
     "none": ("", {}),
 }
+_ZLIB = "zlib", {"level": 1}
+"""The default for zarr 2, which has no codec for checksums. zlib has its own, and Blosc none."""
 _LARGEST_CHUNK = 2**31 - 32
 """In bytes: the limit of Blosc, and of readers written in Java."""
 
@@ -35,7 +37,7 @@ class Chunking:
     groups: tuple[Shape, ...]
     """For each stored axis, the source's axes that it holds. More than one are flattened."""
     names: tuple[str, ...]
-    compression: str
+    compression: tuple[str, dict[str, Any]]
     zarr_format: int
 
     @property
@@ -72,20 +74,18 @@ class Chunking:
         kept = [group[-1] for group in self.groups]
         return tuple(sorted(kept).index(axis) for axis in kept)
 
-    def stored_place(self, index: Shape) -> Shape:
-        """A unit's place in the stored grid, from its place in the source's."""
-        corner = tuple(slice(i * n, i * n + 1) for i, n in zip(index, self.unit, strict=True))
-        _, box = next(self.stored_parts(corner))
-        return tuple(part.start // n for part, n in zip(box, self.stored(self.unit), strict=True))
-
     def key(self, place: Shape) -> str:
         """The file, below the array, of the unit at a place in the stored grid."""
         return ("c/" if self.zarr_format == 3 else "") + "/".join(map(str, place))
 
+    def all_keys(self) -> Iterator[str]:
+        """The file of every unit."""
+        return map(self.key, np.ndindex(counts(self.stored(self.shape), self.stored(self.unit))))
+
     @property
     def compressor(self) -> dict[str, Any] | None:
         """As numcodecs and zarr 2 spell it."""
-        codec, options = _COMPRESSIONS[self.compression]
+        codec, options = self.compression
         shuffle = {"shuffle": 1, "blocksize": 0} if codec == "blosc" else {}
         return {"id": codec, **options, **shuffle} if codec else None
 
@@ -115,13 +115,14 @@ class Chunking:
         }
 
     def _codecs(self) -> list[dict[str, Any]]:
-        codec, options = _COMPRESSIONS[self.compression]
+        codec, options = self.compression
         further: dict[str, dict[str, Any]] = {
             "blosc": {"shuffle": "shuffle", "typesize": self.dtype.itemsize, "blocksize": 0},
-            "zstd": {"checksum": False},
+            "zstd": {"checksum": True},
         }
         plain = _named("bytes", endian="little")
         codecs = [plain, _named(codec, **options, **further.get(codec, {}))] if codec else [plain]
+        codecs.append({"name": "crc32c"})
         if not self.shards:
             return codecs
         sharding = _named(
@@ -148,6 +149,7 @@ def plan_chunking(raster: Raster, storage: Storage, axes: dict[str, Shape]) -> C
     compression = "blosc" if storage.compression is None else str(storage.compression).lower()
     if compression not in _COMPRESSIONS:
         raise unknown_choice("compression for zarr", storage.compression, _COMPRESSIONS)
+    codec = _ZLIB if (zarr_format, storage.compression) == (2, None) else _COMPRESSIONS[compression]
     shape, dtype = raster.pixels.shape, raster.pixels.dtype
     chunks, shards = _chunks_and_shards(raster, storage)
     # Flattened axes leave no choice: a unit must be one run along the stored axis.
@@ -160,7 +162,7 @@ def plan_chunking(raster: Raster, storage: Storage, axes: dict[str, Shape]) -> C
     chunks = tuple(forced.get(axis, size) for axis, size in enumerate(chunks))
     shards = shards and tuple(forced.get(axis, size) for axis, size in enumerate(shards))
     groups, names = tuple(axes.values()), tuple(axes)
-    chunking = Chunking(shape, dtype, chunks, shards, groups, names, compression, int(zarr_format))
+    chunking = Chunking(shape, dtype, chunks, shards, groups, names, codec, int(zarr_format))
     chunking = chunking.resized(shape)
     if prod(chunking.chunks) * dtype.itemsize > _LARGEST_CHUNK:
         raise InputError(f"A chunk of {chunking.chunks} exceeds 2 GiB. Choose smaller chunks.")

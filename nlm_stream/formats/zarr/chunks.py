@@ -1,54 +1,55 @@
-"""Chunks and shards, encoded and decoded in the calling thread.
+"""Regions of a zarr array, to and from the files of its chunks and shards."""
 
-The zarr library spends about a millisecond on each chunk, on one event loop for all threads. That
-is a fifth of the time to denoise 256 x 256 pixels. So outputs, and inputs in a folder with the
-usual codecs, go straight through numcodecs.
-"""
-
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from math import prod
-from os import SEEK_END
-from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
-import numcodecs
 import numpy as np
 from numpy.typing import NDArray
-from zarr.storage import LocalStore
 
+from nlm_stream.formats.storage.remote import concurrently
 from nlm_stream.formats.zarr.chunking import Chunking
-from nlm_stream.formats.zarr.integrity import ABSENT, is_whole_blosc
-from nlm_stream.geometry.regions import Region, Shape, extent, pieces, relative, whole
+from nlm_stream.formats.zarr.codecs import (
+    ChunkDecoder,
+    byte_order,
+    compress,
+    with_checksum,
+    without_checksum,
+)
+from nlm_stream.formats.zarr.stores import Store
+from nlm_stream.geometry.regions import Region, Shape, counts, extent, pieces, relative, whole
 
-_USUAL = ("blosc", "zstd", "gzip", "zlib")
-_CHECKED_INDEX = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
+_ABSENT = 2**64 - 1
+"""The offset and the length, in a shard's index, of a chunk that was not written."""
+_LONGEST_JOINED_READ = 2**22
 
 
 def encode_units(
     chunking: Chunking, box: Region, values: NDArray[Any]
 ) -> Iterator[tuple[str, bytes]]:
     """The key and the content of each chunk or shard in a box of the stored array."""
-    codec = chunking.compressor and numcodecs.get_codec(chunking.compressor)
     chunks, unit = chunking.stored(chunking.chunks), chunking.stored(chunking.unit)
-    dtype = chunking.dtype.newbyteorder("<")
+    dtype, compressor = chunking.dtype.newbyteorder("<"), chunking.compressor
 
     def encode(part: Region) -> bytes:
-        chunk = np.zeros(chunks, dtype)
+        chunk = (np.empty if extent(part) == chunks else np.zeros)(chunks, dtype)
         chunk[whole(extent(part))] = values[relative(part, box)]
-        return bytes(codec.encode(chunk)) if codec else chunk.tobytes()
+        content = compress(compressor, chunk)
+        return with_checksum(content) if chunking.zarr_format == 3 else content
 
     for place, part in pieces(box, unit):
         if not chunking.shards:
             yield chunking.key(place), encode(part)
             continue
-        index = np.full((*np.floor_divide(unit, chunks), 2), ABSENT, "<u8")
+        index = np.full((*counts(unit, chunks), 2), _ABSENT, "<u8")
         contents, offset = [], 0
         for inner, piece in pieces(part, chunks):
             contents.append(encode(piece))
             index[_within(inner, index)] = offset, len(contents[-1])
             offset += len(contents[-1])
-        yield chunking.key(place), b"".join([*contents, numcodecs.CRC32C().encode(index)])
+        yield chunking.key(place), b"".join([*contents, with_checksum(index.tobytes())])
 
 
 def _within(chunk: Shape, index: NDArray[Any]) -> Shape:
@@ -56,69 +57,158 @@ def _within(chunk: Shape, index: NDArray[Any]) -> Shape:
     return tuple(i % n for i, n in zip(chunk, index.shape, strict=False))
 
 
+@dataclass
+class _Read:
+    """One request: a chunk's file, or chunks that follow each other in a shard."""
+
+    key: str
+    parts: list[tuple[Region, slice]]
+    """What is wanted of each chunk, and where the chunk lies in the answer."""
+    start: int | None = None
+    stop: int | None = None
+
+
 @dataclass(frozen=True)
-class _Decoder:
-    array: Any
-    dtype: np.dtype[Any]
-    codec: Any
+class _ShardIndex:
+    """How the table of a shard's chunks is stored."""
+
+    counts: Shape
+    byte_order: str
+    checked: bool
+    at_end: bool
+
+    @property
+    def size(self) -> int:
+        return 16 * prod(self.counts) + 4 * self.checked
+
+    def read(self, store: Store, key: str) -> NDArray[Any] | None:
+        content = store.read(key, -self.size) if self.at_end else store.read(key, 0, self.size)
+        if content is None:
+            return None
+        with _blamed(key):
+            if len(content) != self.size:
+                raise ValueError("it is incomplete")
+            table = without_checksum(content) if self.checked else content
+        index = np.frombuffer(table, f"{self.byte_order}u8").reshape(*self.counts, 2)
+        if not self.checked and not self._fits(index, store, key):
+            raise ValueError(f"the shard {key} is incomplete, or its index is damaged")
+        return index
+
+    def _fits(self, index: NDArray[Any], store: Store, key: str) -> bool:
+        """Whether the chunks lie apart, and within the file.
+
+        A shard that has lost its end yields a shifted index, most of whose entries look sound.
+        """
+        stored = np.unique(index[(index != _ABSENT).any(axis=-1)], axis=0)
+        if not len(stored):
+            return True
+        starts, stops = stored[:, 0], stored.sum(axis=1)
+        if stored.max() >= 2**48 or not stored[:, 1].all() or (stops[:-1] > starts[1:]).any():
+            return False
+        end = int(stops[-1]) + self.size * self.at_end
+        return len(store.read(key, end - 1, end) or b"") == 1
+
+
+class ChunkReader:
+    """Reads regions of `array`, of which it uses only the metadata, from `store`.
+
+    A chunk that is not there reads as the fill value, unless the array must be `complete`.
+    """
+
+    def __init__(self, array: Any, store: Store, complete: bool = False) -> None:
+        self._store, self._complete = store, complete
+        self._key = array.metadata.encode_chunk_key
+        self._fill = 0 if array.fill_value is None else array.fill_value
+        self._dtype = array.dtype if array.dtype.isnative else array.dtype.newbyteorder("=")
+        metadata = array.metadata.to_dict()
+        self._unit = self._chunks = array.shards or array.chunks
+        self._index = None
+        if array.shards:
+            sharding = metadata["codecs"][0]["configuration"]
+            codecs = list(sharding["index_codecs"])
+            checked = codecs[-1]["name"] == "crc32c"
+            if order := byte_order(codecs[: len(codecs) - checked]):
+                self._chunks, at_end = array.chunks, sharding["index_location"] == "end"
+                self._index = _ShardIndex(counts(self._unit, self._chunks), order, checked, at_end)
+                metadata["codecs"] = sharding["codecs"]
+        self._decode = ChunkDecoder(metadata, self._chunks, array.dtype)
 
     def __getitem__(self, region: Region) -> NDArray[Any]:
-        array = self.array
-        folder, chunks = Path(array.store.root, array.path), array.chunks
-        fill = 0 if array.fill_value is None else array.fill_value
-        values = np.full(extent(region), fill, self.dtype.newbyteorder("="))
-        for place, part in pieces(region, array.shards or chunks):
-            key = array.metadata.encode_chunk_key(place)
-            try:
-                file = (folder / key).open("rb", buffering=0)
-            except FileNotFoundError:
-                continue
-            with file:
-                contents = self._shard(file, part) if array.shards else [(part, file.read())]
-                for piece, content in contents:
-                    inside = tuple(
-                        slice(side.start % n, side.start % n + side.stop - side.start)
-                        for side, n in zip(piece, chunks, strict=True)
-                    )
-                    values[relative(piece, region)] = self._decode(key, content, chunks)[inside]
+        values = np.empty(extent(region), self._dtype)
+        absent: list[str] = []
+
+        def fill(part: Region, key: str | None = None) -> None:
+            values[relative(part, region)] = self._fill
+            absent.extend([key] if key else [])
+
+        def locate(unit: tuple[Shape, Region]) -> list[_Read]:
+            key, part = self._key(unit[0]), unit[1]
+            if self._index is None:
+                return [_Read(key, [(part, slice(None))])]
+            index = self._index.read(self._store, key)
+            if index is None:
+                fill(part, key)
+                return []
+            return self._reads_in_shard(key, index, part, fill)
+
+        def load(read: _Read) -> None:
+            content = self._store.read(read.key, read.start, read.stop)
+            if content is None and self._index is None:
+                fill(read.parts[0][0], read.key)
+                return
+            for part, piece in self._decoded(read, content or b""):
+                values[relative(part, region)] = piece
+
+        units = list(pieces(region, self._unit))
+        located = self._each(locate, units) if self._index else map(locate, units)
+        self._each(load, [read for reads in located for read in reads])
+        if absent and self._complete:
+            raise FileNotFoundError(f"the chunk {absent[0]} is missing")
+        if absent:
+            self._store.confirm_absent(absent)
         return values
 
-    def _shard(self, file: BinaryIO, part: Region) -> Iterator[tuple[Region, bytes]]:
-        counts = np.floor_divide(self.array.shards, self.array.chunks).tolist()
-        size = 16 * prod(counts) + 4
-        file.seek(max(file.seek(0, SEEK_END) - size, 0))
-        index = np.frombuffer(numcodecs.CRC32C().decode(file.read()), "<u8").reshape(*counts, 2)
-        for inner, piece in pieces(part, self.array.chunks):
-            offset, length = index[_within(inner, index)].tolist()
-            if offset != ABSENT:
-                file.seek(offset)
-                yield piece, file.read(length)
+    def _each(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        return concurrently(function, items) if self._store.remote else list(map(function, items))
 
-    def _decode(self, key: str, content: bytes, shape: Shape) -> NDArray[Any]:
-        if isinstance(self.codec, numcodecs.Blosc) and not is_whole_blosc(content):
-            raise EOFError(f"the chunk {key} is incomplete")
-        decoded = self.codec.decode(content) if self.codec else content
-        return np.frombuffer(decoded, self.dtype).reshape(shape)
+    def _reads_in_shard(
+        self, key: str, index: NDArray[Any], part: Region, fill: Callable[[Region], None]
+    ) -> list[_Read]:
+        entries = [
+            (index[_within(inner, index)].tolist(), piece)
+            for inner, piece in pieces(part, self._chunks)
+        ]
+        reads: list[_Read] = []
+        start = 0
+        for (offset, length), piece in sorted(entries, key=lambda entry: entry[0]):
+            if offset == length == _ABSENT:
+                fill(piece)
+                continue
+            if not reads or reads[-1].stop != offset or offset - start > _LONGEST_JOINED_READ:
+                start = offset
+                reads.append(_Read(key, [], start))
+            reads[-1].parts.append((piece, slice(offset - start, offset - start + length)))
+            reads[-1].stop = offset + length
+        return reads
+
+    def _decoded(self, read: _Read, content: bytes) -> Iterator[tuple[Region, NDArray[Any]]]:
+        for part, place in read.parts:
+            inside = tuple(
+                slice(side.start % n, side.start % n + side.stop - side.start)
+                for side, n in zip(part, self._chunks, strict=True)
+            )
+            with _blamed(read.key):
+                if len(content) < (place.stop or 1):
+                    raise ValueError("it is incomplete")
+                chunk = self._decode(memoryview(content)[place])
+            yield part, chunk[inside]
 
 
-def direct_decoder(array: Any) -> _Decoder | None:
-    """What reads regions of the array without the zarr library, if it is of the usual kind."""
-    metadata = array.metadata.to_dict()
-    if not isinstance(array.store, LocalStore) or array.dtype.kind not in "biuf":
-        return None
-    if metadata["zarr_format"] == 2:
-        names = [metadata["compressor"]["id"]] if metadata["compressor"] else []
-        usual, dtype = metadata["order"] == "C" and not metadata["filters"], array.dtype
-    else:
-        codecs, usual = metadata["codecs"], metadata["chunk_grid"]["name"] == "regular"
-        if array.shards:
-            sharding = codecs[0]["configuration"]
-            usual &= list(sharding["index_codecs"]) == _CHECKED_INDEX
-            codecs = sharding["codecs"] if sharding["index_location"] == "end" else codecs
-        usual &= codecs[0]["name"] == "bytes"
-        big = codecs[0].get("configuration", {}).get("endian") == "big"
-        names = [codec["name"] for codec in codecs[1:]]
-        dtype = array.dtype.newbyteorder(">" if big else "<")
-    if not usual or len(names) > 1 or not set(names) <= set(_USUAL):
-        return None
-    return _Decoder(array, dtype, numcodecs.get_codec({"id": names[0]}) if names else None)
+@contextmanager
+def _blamed(key: str) -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, ImportError):
+        raise
+    except Exception as error:  # Each codec has errors of its own.
+        raise ValueError(f"the chunk {key} is damaged ({error})") from error

@@ -1,22 +1,24 @@
 """Zarr and OME-Zarr outputs, whose tiles are written where they will stay."""
 
 import json
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from math import prod
 from pathlib import Path, PurePath
 from typing import Any
 
+from nlm_stream.errors import ProcessingError
+from nlm_stream.files import is_clutter, walk
 from nlm_stream.formats.format import Storage, losses
 from nlm_stream.formats.metadata.record import write_record
 from nlm_stream.formats.raster import Level, Raster
-from nlm_stream.formats.storage.locations import filesystem, is_url, write_atomically
+from nlm_stream.formats.storage import remote
+from nlm_stream.formats.storage.locations import check_owned, is_url, write_atomically
 from nlm_stream.formats.zarr import ome_writing
 from nlm_stream.formats.zarr.chunking import Chunking, plan_chunking
+from nlm_stream.formats.zarr.variables import ATTRIBUTES, fill_attribute
 from nlm_stream.geometry.regions import Shape
-
-ATTRIBUTES = "zarr attributes"
-"""In `Raster.native`: the attributes of a plain array that mean nothing to this package."""
 
 _KEPT = ("voxel size", "units", "time step", "channel names", "nodata value")
 
@@ -43,27 +45,30 @@ class ZarrOutput:
         return 8 * prod(self.chunking.chunks) * self.chunking.dtype.itemsize if self.ome else 0
 
     def levels(self, staging: str) -> list[Level]:
-        from nlm_stream.formats.zarr.stores import ZarrLevel
+        from nlm_stream.formats.zarr.pixels import ZarrLevel
 
-        return [ZarrLevel(location, chunking) for location, chunking in self._arrays(staging)]
+        return [ZarrLevel(*array, staging) for array in self._arrays(staging)]
 
     def finish(self, staging: str, provenance: Mapping[str, Any]) -> str:
         root, version = self._root(staging), self.chunking.zarr_format
         if not is_url(root):
-            for leftover in Path(root).rglob("*.partial"):
-                leftover.unlink(missing_ok=True)
+            _tidy(root)
+        for location, chunking in self._arrays(staging):
+            _check_complete(location, chunking)
+        check_owned(staging)
         attributes = write_record(self.raster, provenance, with_axes=not self.ome)
         if not self.ome:
             foreign = self.raster.native.get(ATTRIBUTES, {})
-            _write_node(root, self.chunking.metadata(), foreign | attributes)
+            marks = fill_attribute(self.raster) if version == 3 else {}
+            _write_node(root, self.chunking.metadata(), foreign | marks | attributes, staging)
             return root
         name = PurePath(self.destination).name[: -len(".ome.zarr")]
         levels = self.levels(staging)
         attributes |= ome_writing.image_attributes(self.raster, name, levels, self.factors, version)
         for location, chunking in self._arrays(staging):
-            _write_node(location, chunking.metadata(), {})
+            _write_node(location, chunking.metadata(), {}, staging)
         group = {"zarr_format": 3, "node_type": "group"} if version == 3 else {"zarr_format": 2}
-        _write_node(root, group, attributes)
+        _write_node(root, group, attributes, staging)
         return root
 
     def _root(self, staging: str) -> str:
@@ -87,7 +92,7 @@ def plan_zarr(
     ome: bool,
 ) -> ZarrOutput:
     if is_url(location):
-        filesystem(location)  # Refuses an unknown scheme, or names a missing extra.
+        remote.filesystem(location)  # Refuses an unknown scheme, or names a missing extra.
     if ome:
         axes = ome_writing.stored_axes(raster.axes)
         warnings = losses(raster, "OME-Zarr", (*_KEPT, ome_writing.ORIGIN, ome_writing.COLOURS))
@@ -103,11 +108,34 @@ def plan_zarr(
     return ZarrOutput(location, raster, tuple(warnings), shapes, factors, chunking, ome)
 
 
-def _write_node(location: str, metadata: dict[str, Any], attributes: dict[str, Any]) -> None:
+def _tidy(root: str) -> None:
+    for entry in walk(root):
+        if entry.is_file() and (entry.name.endswith(".partial") or is_clutter(entry.name)):
+            Path(entry).unlink(missing_ok=True)
+
+
+def _check_complete(location: str, chunking: Chunking) -> None:
+    """Readers would take a chunk that has been purged since it was written for zeros."""
+    listed = set(remote.keys(location)) if is_url(location) else None
+    for key in chunking.all_keys():
+        if not (_has_content(f"{location}/{key}") if listed is None else key in listed):
+            raise ProcessingError(f"The chunk {key} of {location} has gone since it was written.")
+
+
+def _has_content(path: str) -> bool:
+    try:
+        return os.stat(path).st_size > 0  # noqa: PTH116 - a Path costs more than the call
+    except FileNotFoundError:
+        return False
+
+
+def _write_node(
+    location: str, metadata: dict[str, Any], attributes: dict[str, Any], folder: str
+) -> None:
     """The file by which readers know an array or a group comes last."""
     if metadata["zarr_format"] == 3:
         files = {"zarr.json": metadata | {"attributes": attributes}}
     else:
         files = {".zattrs": attributes, ".zarray" if "shape" in metadata else ".zgroup": metadata}
     for name, document in files.items():
-        write_atomically(f"{location}/{name}", json.dumps(document, indent=2).encode())
+        write_atomically(f"{location}/{name}", json.dumps(document, indent=2).encode(), folder)

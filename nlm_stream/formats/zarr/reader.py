@@ -1,43 +1,36 @@
 """The images in a zarr store: arrays, OME-Zarr images, plates and bioformats2raw's series."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import count, takewhile
 from typing import Any
 
-from zarr.storage import FsspecStore, LocalStore, ZipStore
-
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import Reader
-from nlm_stream.formats.metadata import record
-from nlm_stream.formats.metadata.axis_names import axis_letters
-from nlm_stream.formats.raster import Pixels, Raster, Series
-from nlm_stream.formats.storage.locations import locate, split_at_file
-from nlm_stream.formats.zarr import ome_reading
+from nlm_stream.formats.metadata import cf, record
+from nlm_stream.formats.raster import Raster, Series
+from nlm_stream.formats.storage import remote
+from nlm_stream.formats.storage.locations import is_url
+from nlm_stream.formats.zarr import ome_reading, variables
 from nlm_stream.formats.zarr.bioformats import with_ome_xml
 from nlm_stream.formats.zarr.hierarchy import Node, open_node
-from nlm_stream.formats.zarr.output import ATTRIBUTES
-from nlm_stream.formats.zarr.stores import held_pixels, stored_pixels
+from nlm_stream.formats.zarr.pixels import ZarrPixels, held_pixels, location_of, stored_pixels
+from nlm_stream.geometry.regions import whole
 
 _DEEPEST = 12
 _BARE_FOLDERS = 2
 """How many folders without metadata may lie above a group or an array."""
 _SLIDE_EXTRAS = ("label image", "macro image", "thumbnail image")
-_XARRAY_NAMES = "_ARRAY_DIMENSIONS"
+_KNOWN_TO_OME = ("ome", "version", "multiscales", "omero", record.KEY)
 
 
 def wrap(array: Any) -> Raster:
     """An array that the caller has opened."""
-    store, metadata, attributes = array.store, array.metadata.to_dict(), array.attrs.asdict()
-    if isinstance(store, LocalStore) or (isinstance(store, ZipStore) and store.read_only):
-        # The store's own path may be relative, which a worker could not follow.
-        root = locate(store.root if isinstance(store, LocalStore) else store.path)
-        location = f"{root}/{array.path}".rstrip("/")
-        return _plain(stored_pixels(location, metadata), metadata, attributes, location)
-    location = ""
-    if isinstance(store, FsspecStore):
-        location = locate(store.fs.unstrip_protocol(f"{store.path}/{array.path}"))
-    return _plain(held_pixels(array), metadata, attributes, location)
+    metadata, attributes = array.metadata.to_dict(), array.attrs.asdict()
+    names = variables.dimension_names(metadata, attributes)
+    raster = variables.plain_raster(held_pixels(array), names, location_of(array))
+    marks = metadata["zarr_format"] == 2 and array.fill_value != 0
+    return variables.with_attributes(raster, attributes, array.fill_value if marks else None)
 
 
 def _series(location: str) -> list[Series]:
@@ -46,6 +39,13 @@ def _series(location: str) -> list[Series]:
             replace(series, path=series.path[len(location) + 1 :] or "/")
             for series in _search(root, 0, _BARE_FOLDERS)
         ]
+        if not found and root.refusal:
+            raise root.refusal
+        if not found and root.metadata and is_url(location) and not root.folders():
+            raise InputError(
+                f"{location} is a zarr group, and the server does not list what it holds. "
+                "Add the path of the array to the URL."
+            )
         if not found and not root.metadata:
             raise InputError(
                 f"There is no zarr array or group at {location}. Check the path. "
@@ -63,11 +63,15 @@ def _search(node: Node, depth: int, bare: int) -> Iterator[Series]:
     elif "multiscales" in node.ome:
         yield from _image_and_labels(node, depth)
     elif depth < _DEEPEST and (node.metadata or bare > 0):
-        for name in _members(node):
-            child = node.child(name)
+        children = {name: node.child(name) for name in _members(node)}
+        each: Any = remote.concurrently if is_url(node.location) else map
+        listed = each(lambda child: variables.helpers_of(child.attributes), [*children.values()])
+        helpers = {name for names in listed for name in names}
+        for name, child in children.items():
             # Without metadata, these are the chunks of an unfinished array.
             if child.metadata or not (name.isdigit() or name == "c"):
-                yield from _search(child, depth + 1, bare if node.metadata else bare - 1)
+                for series in _search(child, depth + 1, bare if node.metadata else bare - 1):
+                    yield replace(series, auxiliary=series.auxiliary or name in helpers)
 
 
 def _members(node: Node) -> list[str]:
@@ -80,10 +84,7 @@ def _members(node: Node) -> list[str]:
     if "bioformats2raw.layout" in ome:
         numbered = list(takewhile(lambda name: node.child(name).metadata, map(str, count())))
         return node.child("OME").ome.get("series") or numbered or node.folders()
-    try:
-        return node.folders()
-    except FileNotFoundError:
-        return []
+    return node.folders()
 
 
 def _image_and_labels(node: Node, depth: int) -> Iterator[Series]:
@@ -92,61 +93,116 @@ def _image_and_labels(node: Node, depth: int) -> Iterator[Series]:
         name = multiscale.name if isinstance(multiscale.name, str) else ""
         auxiliary = n > 0 or name in _SLIDE_EXTRAS
         yield replace(_listed(full if n else node, full), name=name, auxiliary=auxiliary)
-    labels = node.child("labels")
-    for label in labels.ome.get("labels", ()) if depth < _DEEPEST else ():
-        for series in _search(labels.child(str(label)), depth + 1, 0):
+    for label in _labels(node) if depth < _DEEPEST else ():
+        for series in _search(node.child(f"labels/{label}"), depth + 1, 0):
             yield replace(series, auxiliary=True)
 
 
+def _labels(image: Node) -> Sequence[Any]:
+    labels = image.child("labels")
+    # Some programs write a label image without listing it.
+    return labels.ome.get("labels") or (labels.folders() if labels.metadata else ())
+
+
 def _listed(node: Node, array: Node) -> Series:
-    if not array.is_array:
-        raise FileNotFoundError(f"its array {array.location} is missing")
-    pixels = stored_pixels(array.location, array.metadata)
+    pixels = _pixels(array)
     return Series(node.location, pixels.shape, pixels.dtype)
+
+
+def _pixels(array: Node) -> ZarrPixels:
+    metadata = array.metadata
+    if not array.is_array:
+        raise array.refusal or FileNotFoundError(f"its array {array.location} is missing")
+    if metadata.get("zarr_format") == 2 and not metadata.get("dimension_separator"):
+        # Nested chunks are older than the key that tells of them, and would all seem absent.
+        first = ["0"] * len(metadata["shape"])
+        if "0" in array.folders() if array.system else array.content("/".join(first)):
+            metadata = metadata | {"dimension_separator": "/"}
+    return stored_pixels(array.location, metadata)
 
 
 def _read(location: str, series: Series) -> Raster:
     with open_node(location) as root:
-        node = root if series.path == "/" else root.child(series.path)
-        if not node.is_array:
-            node = node.child(ome_reading.multiscales(node.ome)[0].paths[0])
-        pixels = stored_pixels(node.location, node.metadata)
-        return _as_level(_plain(pixels, node.metadata, node.attributes, location), node)
+        array = root if series.path == "/" else root.child(series.path)
+        groups = _groups_above(array) if array.is_array else [array]
+        if not array.is_array:
+            array = array.child(ome_reading.multiscales(array.ome)[0].paths[0])
+        pixels = _pixels(array)
+        names = variables.dimension_names(array.metadata, array.attributes)
+        raster = variables.plain_raster(pixels, names, location)
+        dataset = None
+        for group in groups:
+            if level := _as_level(raster, array, group):
+                return level
+            dataset = group if group is array.parent else dataset
+        # xarray writes groups only. Elsewhere a fill value of 0 is zarr's default, and no mark.
+        marks = array.metadata["zarr_format"] == 2 and (dataset or pixels.fill_value != 0)
+        fill_value = pixels.fill_value if marks else None
+        raster = variables.with_attributes(raster, array.attributes, fill_value)
+        return _with_coordinates(raster, dataset, names) if dataset else raster
 
 
-def _plain(
-    pixels: Pixels, metadata: Mapping[str, Any], attributes: Mapping[str, Any], location: str
-) -> Raster:
-    """An array with what its own metadata says."""
-    ndim = len(pixels.shape)
-    names = metadata.get("dimension_names") or attributes.get(_XARRAY_NAMES)
-    named = isinstance(names, list | tuple) and len(names) == ndim
-    axes = axis_letters(names) if names and named else "?" * ndim
-    foreign = {k: v for k, v in attributes.items() if k not in (record.KEY, _XARRAY_NAMES)}
-    native = {ATTRIBUTES: foreign} if foreign else {}
-    files = (split_at_file(location)[0],) if location else ()
-    raster = Raster(pixels, axes, (None,) * ndim, (None,) * ndim, native=native, files=files)
-    return record.apply_record(raster, attributes)
-
-
-def _as_level(raster: Raster, array: Node) -> Raster:
-    """Add what an OME-Zarr image above the array says of it."""
-    image = array
-    while image.name:
-        image = image.parent
+def _groups_above(node: Node) -> Iterator[Node]:
+    bare = 0
+    while node.name and bare <= _BARE_FOLDERS and not node.name.lower().endswith(".zarr"):
+        node = node.parent
         try:
-            if not image.metadata:
-                break
-            found = ome_reading.multiscales(image.ome)
-        except (OSError, ValueError):
-            break  # The array was named by itself, and what lies above may be closed or broken.
-        path = array.path.removeprefix(image.path).strip("/")
-        for multiscale in (multiscale for multiscale in found if path in multiscale.paths):
-            level = multiscale.paths.index(path)
-            raster = ome_reading.describe(replace(raster, native={}), image.ome, multiscale, level)
-            raster = record.apply_record(raster, image.attributes)
-            return raster if level else with_ome_xml(raster, image)
-    return raster
+            found = bool(node.metadata)
+        except (PermissionError, InputError):
+            return  # The array was named by itself, and what lies above may be closed or broken.
+        bare += not found
+        if found:
+            yield node
+
+
+def _as_level(raster: Raster, array: Node, image: Node) -> Raster | None:
+    """The raster with what `image` says of it, if that is an OME-Zarr image and it is a level."""
+    try:
+        found = ome_reading.multiscales(image.ome)
+    except ValueError:
+        return None
+    path = array.path.removeprefix(image.path).strip("/")
+    for multiscale in (multiscale for multiscale in found if path in multiscale.paths):
+        level = multiscale.paths.index(path)
+        raster = ome_reading.describe(raster, image.ome, multiscale, level)
+        raster = replace(raster, native={**raster.native, **_extras(image)})
+        raster = record.apply_record(raster, image.attributes)
+        return raster if level else with_ome_xml(raster, image)
+    return None
+
+
+def _extras(image: Node) -> dict[str, Any]:
+    """What else an OME-Zarr image holds, by the names under which its loss is reported."""
+    attributes = image.attributes.items()
+    foreign = {k: v for k, v in attributes if k not in _KNOWN_TO_OME and not k.startswith("_")}
+    extras = {
+        variables.ATTRIBUTES: foreign,
+        "labels": bool(_labels(image)),
+        "tables": "tables" in image.folders() if image.system else image.child("tables").metadata,
+    }
+    return {name: value for name, value in extras.items() if value}
+
+
+def _with_coordinates(raster: Raster, dataset: Node, names: Sequence[Any]) -> Raster:
+    """Use the arrays that xarray keeps beside a variable, one for each of its dimensions."""
+
+    def coordinate(name: Any) -> cf.Coordinate | None:
+        node = dataset.child(str(name))
+        if node.metadata.get("shape") != [raster.pixels.shape[names.index(name)]]:
+            return None
+        try:
+            pixels = _pixels(node)
+            return pixels[whole(pixels.shape)], node.attributes
+        except InputError as error:
+            if isinstance(error.__cause__, OSError):
+                raise
+            return (), {}  # Of a type that zarr cannot read. Its loss is still reported.
+
+    coordinates = remote.concurrently(coordinate, names)
+    if not any(coordinates):
+        return raster
+    raster = cf.with_coordinates(raster, coordinates)
+    return replace(raster, native={**raster.native, "coordinates": True})
 
 
 READER = Reader(_series, _read)

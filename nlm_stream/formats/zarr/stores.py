@@ -1,164 +1,116 @@
-"""Zarr stores by location, and arrays in them as `Pixels` and as levels of an output."""
+"""The files of one zarr array: in a folder, at a URL, or in a store of the zarr library."""
 
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
-from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
-import numpy as np
-import zarr
-from numpy.typing import NDArray
-from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore, StorePath, ZipStore
+from zarr.abc.store import RangeByteRequest, SuffixByteRequest
+from zarr.core.buffer import default_buffer_prototype
+from zarr.core.sync import sync
+from zarr.storage import LocalStore, MemoryStore, StorePath, ZipStore
 
-from nlm_stream.errors import InputError
-from nlm_stream.formats.format import reading
-from nlm_stream.formats.storage.locations import (
-    exists,
-    filesystem,
-    is_url,
-    is_zarr,
-    split_at_file,
-    write_atomically,
-)
-from nlm_stream.formats.zarr.chunking import Chunking
-from nlm_stream.formats.zarr.chunks import direct_decoder, encode_units
-from nlm_stream.formats.zarr.integrity import checked
-from nlm_stream.geometry.regions import Region, Shape, clamp, extent
+from nlm_stream.formats.storage import remote
+from nlm_stream.formats.storage.locations import is_url, split_at_file
 
 
-def stored_pixels(location: str, metadata: Mapping[str, Any]) -> "ZarrPixels":
-    """The array in a folder, at a URL, or at a path that leads into a zip file."""
-    document = {key: value for key, value in metadata.items() if key != "attributes"}
-    if not document.get("filters", True):
-        document["filters"] = None  # bioformats2raw writes an empty list, at which zarr warns.
-    with reading(location):
-        array = _open_array(location, document)
-    return ZarrPixels.of(array, location, partial(_open_again, location, document))
+class Store(Protocol):
+    @property
+    def remote(self) -> bool:
+        """Whether requests take long enough to be sent many at once."""
+
+    def read(self, key: str, start: int | None = None, stop: int | None = None) -> bytes | None:
+        """A file, a range of it, or with a negative `start` its end. None if it is not there."""
+
+    def confirm_absent(self, keys: Sequence[str]) -> None:
+        """Raise unless these chunks were never written, and so stand for the fill value."""
 
 
-def held_pixels(array: Any) -> "ZarrPixels":
-    """An open array that travels with its own store and credentials."""
-    return ZarrPixels.of(array, str(array.store_path), partial(_same, array))
-
-
-def _same(array: Any) -> Any:
-    return array
-
-
-def _open_again(location: str, metadata: dict[str, Any]) -> Any:
-    # In a process that cannot see the store, every chunk would read as the fill value.
-    if not (_is_zipped(location) or is_zarr(location)):
-        raise FileNotFoundError("there is no zarr array")
-    return _open_array(location, metadata)
-
-
-def _open_array(location: str, metadata: Any) -> Any:
-    if "imagecodecs_" in str(metadata):
-        import_module("imagecodecs.numcodecs").register_codecs(verbose=False)
-    file, inside = split_at_file(location)
-    store = ZipStore(file, mode="r") if _is_zipped(location) else _open_store(location)
-    try:
-        return zarr.Array(zarr.AsyncArray(metadata, StorePath(store, inside)))
-    except (ValueError, KeyError, TypeError) as error:
-        raise InputError(
-            f"The zarr metadata of {location} is not understood: {error}. Unless it is damaged, "
-            "install the package that provides its codec or type, or upgrade zarr."
-        ) from error
-
-
-def _for_reading(array: Any) -> Any:
-    return direct_decoder(array) or checked(array)
-
-
-def _is_zipped(location: str) -> bool:
-    return not is_url(location) and Path(split_at_file(location)[0]).is_file()
-
-
-def _open_store(location: str) -> Store:
+def open_store(location: str, marker: str) -> Store:
+    """`marker` is the array's metadata file. The path may lead into a zip file."""
     if is_url(location):
-        filesystem(location)  # Names a missing extra.
-        return FsspecStore.from_url(location, {"use_listings_cache": False}, read_only=True)
-    return LocalStore(location, read_only=True)
+        return _Url(location, marker)
+    file, inside = split_at_file(location)
+    if Path(file).is_file():
+        return LibraryStore(StorePath(ZipStore(file, mode="r"), inside), marker)
+    return _Folder(location, marker)
+
+
+def _confirm_array(store: Store, marker: str) -> None:
+    # Once a disk is unmounted or a store deleted, every chunk looks as if it was never written.
+    if store.read(marker) is None:
+        raise FileNotFoundError("the zarr array is no longer there")
 
 
 @dataclass(frozen=True)
-class ZarrPixels:
-    """An array that each process opens for itself."""
+class _Folder:
+    path: str
+    marker: str
+    remote = False
 
-    opener: Callable[[], Any]
-    name: str
-    shape: Shape
-    dtype: np.dtype[Any]
-    chunks: Shape
+    def read(self, key: str, start: int | None = None, stop: int | None = None) -> bytes | None:
+        try:
+            file = open(f"{self.path}/{key}", "rb")  # noqa: PTH123, SIM115 - a Path costs more
+        except FileNotFoundError:
+            return None
+        with file:
+            if start is None:
+                return file.read()
+            start, stop, _ = slice(start, stop).indices(file.seek(0, os.SEEK_END))
+            file.seek(start)
+            return file.read(stop - start)
 
-    @classmethod
-    def of(cls, array: Any, name: str, opener: Callable[[], Any]) -> "ZarrPixels":
-        dtype = array.dtype if array.dtype.isnative else array.dtype.newbyteorder("=")
-        return cls(opener, name, array.shape, dtype, array.chunks)
-
-    def __getitem__(self, region: Region) -> NDArray[Any]:
-        region = clamp(region, self.shape)
-        with reading(self.name, region):
-            return np.asarray(self._array[region], self.dtype)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return ZarrPixels, (self.opener, self.name, self.shape, self.dtype, self.chunks)
-
-    @cached_property
-    def _array(self) -> Any:
-        return _for_reading(self.opener())
+    def confirm_absent(self, keys: Sequence[str]) -> None:
+        _confirm_array(self, self.marker)
+        for key in keys:
+            if Path(self.path, key).exists():
+                raise FileNotFoundError(f"the chunk {key} was out of reach for a moment")
+        # DataLad and git-annex leave such links for files that have not been fetched.
+        for name in {name for key in keys for name in (Path(key), *Path(key).parents)}:
+            if (self.path / name).is_symlink() and not (self.path / name).exists():
+                raise FileNotFoundError(f"{name} is a link that leads nowhere")
 
 
 @dataclass(frozen=True)
-class ZarrLevel:
-    """An output array whose metadata is only in memory."""
+class _Url:
+    url: str
+    marker: str
+    remote = True
 
-    location: str
-    chunking: Chunking
+    def read(self, key: str, start: int | None = None, stop: int | None = None) -> bytes | None:
+        try:
+            return remote.read(f"{self.url}/{key}", start, stop)
+        except PermissionError as error:
+            raise PermissionError(
+                f"{error}. A bucket that may not be listed also says so of a chunk that was never "
+                "written, and the two cannot be told apart"
+            ) from error
+
+    def confirm_absent(self, keys: Sequence[str]) -> None:
+        _confirm_array(self, self.marker)
+
+
+@dataclass(frozen=True)
+class LibraryStore:
+    place: Any
+    """zarr's `StorePath`."""
+    marker: str
 
     @property
-    def shape(self) -> Shape:
-        return self.chunking.shape
+    def remote(self) -> bool:
+        return not isinstance(self.place.store, LocalStore | MemoryStore | ZipStore)
 
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.chunking.dtype
+    def read(self, key: str, start: int | None = None, stop: int | None = None) -> bytes | None:
+        part: Any = None
+        if start is not None:
+            part = SuffixByteRequest(-start) if stop is None else RangeByteRequest(start, stop)
+        found = remote.patiently(lambda: sync(self._get(key, part)))
+        return None if found is None else remote.in_range(found.to_bytes(), start, stop)
 
-    @property
-    def chunks(self) -> Shape:
-        return self.chunking.chunks
+    async def _get(self, key: str, part: Any) -> Any:
+        await self.place.store._ensure_open()  # A zip store does not open itself.
+        return await (self.place / key).get(default_buffer_prototype(), part)
 
-    @property
-    def unit(self) -> Shape:
-        return self.chunking.unit
-
-    def __getitem__(self, region: Region) -> NDArray[Any]:
-        region = clamp(region, self.shape)
-        values = np.empty(extent(region), self.dtype)
-        for index, box in self.chunking.stored_parts(region):
-            with reading(self.location, region):
-                values[index].transpose(self.chunking.order)[...] = self._array[box]
-        return values
-
-    def write(self, region: Region, values: NDArray[Any]) -> None:
-        for index, box in self.chunking.stored_parts(region):
-            units = encode_units(self.chunking, box, values[index].transpose(self.chunking.order))
-            if is_url(self.location):
-                system, path = filesystem(self.location)
-                system.pipe({f"{path}/{key}": content for key, content in units})  # All at once.
-            else:
-                for key, content in units:
-                    write_atomically(f"{self.location}/{key}", content)
-
-    def has(self, index: Shape) -> bool:
-        return exists(f"{self.location}/{self.chunking.key(self.chunking.stored_place(index))}")
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return ZarrLevel, (self.location, self.chunking)
-
-    @cached_property
-    def _array(self) -> Any:
-        return _for_reading(_open_array(self.location, self.chunking.metadata()))
+    def confirm_absent(self, keys: Sequence[str]) -> None:
+        _confirm_array(self, self.marker)

@@ -6,12 +6,19 @@ from pathlib import Path
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.output import is_replaceable
-from nlm_stream.formats.storage.locations import exists, is_url
+from nlm_stream.formats.storage import remote
+from nlm_stream.formats.storage.locations import is_url
 
 
 def is_taken(location: str) -> bool:
-    """Whether anything is there, even a link that leads nowhere."""
-    return exists(location) if is_url(location) else os.path.lexists(location)
+    """Whether anything is there, even a link that leads nowhere. A failure to look raises."""
+    if is_url(location):
+        return remote.exists(location)
+    try:
+        os.lstat(location)
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    return True
 
 
 def check_replaceable(destination: str, overwrite: bool) -> None:
@@ -19,8 +26,9 @@ def check_replaceable(destination: str, overwrite: bool) -> None:
         return
     if not is_replaceable(destination):
         raise InputError(
-            f"{destination} already exists, and is not a file, a zarr store or a folder of slices, "
-            "which is all that overwrite replaces. Choose another name, or remove it yourself."
+            f"{destination} already exists, and is not a file, a zarr store or a folder of slices "
+            "that nlm-stream wrote, which is all that overwrite replaces. Choose another name, or "
+            "remove it yourself."
         )
     if not overwrite:
         raise InputError(

@@ -1,52 +1,85 @@
 """The record by which an unfinished job is recognised."""
 
+import hashlib
 import json
+import re
 import uuid
-import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from typing import Annotated, Any, Literal
 
 import msgspec
 import numpy as np
 
 from nlm_stream.engine.first_pass.survey import varies
+from nlm_stream.files import checksum
 from nlm_stream.geometry.blocks import Statistic, StoredBlock
-from nlm_stream.methods.model.model import from_document
 from nlm_stream.version import VERSION
+
+FORMAT, FORMAT_VERSION = "nlm-stream job", 2
 
 
 @dataclass(frozen=True, kw_only=True)
 class Manifest:
-    format: Literal["nlm-stream job"] = "nlm-stream job"
-    format_version: Literal[1] = 1
     identity: dict[str, Any]
     """All that must be the same for a run to resume this job, under names fit for a message."""
     model: dict[str, Any]
-    token: Annotated[str, msgspec.Meta(pattern="^[0-9a-f]{8}$")] = field(
+    token: Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{8}\Z")] = field(
         default_factory=lambda: uuid.uuid4().hex[:8]
     )
-    """Names the folder of tiles, so that a straggler from a discarded job cannot write into it."""
+    """Tells this job's receipts from those of a discarded one."""
     phase: Literal["clearing", "tiles", "publishing"] = "clearing"
+    finished: tuple[int, int] | None = None
+    """The inode and the time of the complete output, by which it is known after its rename."""
 
     def encode(self) -> bytes:
-        return msgspec.json.format(msgspec.json.encode(self))
-
-    def entering(self, phase: Literal["tiles", "publishing"]) -> "Manifest":
-        return replace(self, phase=phase)
+        document = {"format": FORMAT, "format_version": FORMAT_VERSION, **asdict(self)}
+        return json.dumps(document | {"checksum": _checksum_of(document)}, indent=2).encode()
 
     def differences(self, identity: Mapping[str, Any]) -> list[str]:
         return [name for name, value in identity.items() if self.identity.get(name) != value]
 
 
+class _Stamp(msgspec.Struct):
+    """What the manifest of every release has, and must keep, in the same place."""
+
+    format: Literal["nlm-stream job"]
+    format_version: int
+    identity: Any = None
+    """Its "release" is the version that wrote it."""
+
+
+def other_release(content: bytes) -> str | None:
+    """The release that wrote a manifest, in words, unless it is this one or cannot be told."""
+    try:
+        stamp = msgspec.json.decode(content, type=_Stamp)
+    except (ValueError, msgspec.MsgspecError, RecursionError):
+        return None
+    release = stamp.identity.get("release") if isinstance(stamp.identity, dict) else None
+    if release != VERSION and re.fullmatch(r"[0-9][\w.+!-]{0,40}", str(release)):
+        return f"nlm-stream {release}"
+    if stamp.format_version > FORMAT_VERSION:
+        return f"a later nlm-stream than {VERSION} (job format {stamp.format_version})"
+    return None
+
+
 def decode(content: bytes) -> Manifest | None:
     """None for one that is damaged, or of another version."""
     try:
-        manifest = msgspec.json.decode(content, type=Manifest)
-        from_document(manifest.model)
-    except (msgspec.MsgspecError, ValueError, RecursionError):
+        document = dict(json.loads(content))
+        if document.pop("checksum") != _checksum_of(document):
+            return None
+        return (
+            msgspec.convert(document, Manifest)
+            if document["format_version"] == FORMAT_VERSION
+            else None
+        )
+    except (ValueError, TypeError, KeyError, msgspec.MsgspecError, RecursionError):
         return None
-    return manifest
+
+
+def _checksum_of(document: Mapping[str, Any]) -> int:
+    return checksum(json.dumps(document, sort_keys=True).encode())
 
 
 def identity_of(**facts: Any) -> dict[str, Any]:
@@ -54,6 +87,12 @@ def identity_of(**facts: Any) -> dict[str, Any]:
     text = json.dumps({"release": VERSION, **facts}, default=_plain)
     # NaN is no JSON, and unequal to itself.
     return json.loads(text, parse_constant=str)
+
+
+def fingerprint_of(identity: Mapping[str, Any]) -> str:
+    """A short text that is equal for equal identities, whatever the release."""
+    text = json.dumps({**identity, "release": None}, sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def _plain(value: Any) -> Any:
@@ -65,14 +104,14 @@ def _of_block(block: StoredBlock) -> tuple[int, bool]:
     if values.dtype.kind == "f":
         # CPUs differ in the NaN that they make.
         values = np.where(np.isnan(values), np.nan, values)
-    crc = zlib.crc32(values.data)
+    crc = checksum(values)
     if block.valid is not None:
-        crc = zlib.crc32(np.packbits(block.valid).data, crc)
+        crc = checksum(np.packbits(block.valid), crc)
     return crc, varies(block)
 
 
 def _merge(a: tuple[int, bool], b: tuple[int, bool]) -> tuple[int, bool]:
-    return zlib.crc32(b[0].to_bytes(4, "little"), a[0]), a[1] or b[1]
+    return checksum(b[0].to_bytes(4, "little"), a[0]), a[1] or b[1]
 
 
 def _finish(part: tuple[int, bool]) -> int:
