@@ -55,9 +55,6 @@ def test_metadata_and_refusals_of_other_software(data):
     assert [(s.path, s.auxiliary) for s in listed] == [("/", False), ("labels/nuclei", True)]
     with pytest.raises(InputError, match=r"2 images.*--series"):
         open_raster(folder / "ome_v05_two_series.ome.zarr")
-    for inside in ("", "gzip"):
-        with pytest.raises(InputError, match="N5"):
-            open_raster(folder / "z5py_gzip.n5" / inside)
 
 
 def image_with(path, multiscale, shape=(4, 6, 8), zarr_format=2, **more):

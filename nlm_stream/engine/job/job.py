@@ -82,7 +82,7 @@ class Job:
                         log_model(model)
                     return model, old
             elif not staging.overwrite:
-                raise _other_job(staging.root, changed or [])
+                raise other_job(staging.root, changed or [])
         model = request.fit(self.runner)
         return model, Manifest(identity=self._options | self._pixels, model=to_document(model))
 
@@ -138,7 +138,7 @@ class Job:
         return [replace(request.survey(c, self.runner), **changes)(CHECKSUM) for c in channels]
 
 
-def _other_job(root: str, changed: list[str]) -> InputError:
+def other_job(root: str, changed: list[str]) -> InputError:
     names = {
         "input": "input's shape, type or voxel size",
         "pixels": "pixels of the input, mask, flat or dark",

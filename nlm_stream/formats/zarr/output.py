@@ -60,15 +60,15 @@ class ZarrOutput:
         if not self.ome:
             foreign = self.raster.native.get(ATTRIBUTES, {})
             marks = fill_attribute(self.raster) if version == 3 else {}
-            _write_node(root, self.chunking.metadata(), foreign | marks | attributes, staging)
+            write_node(root, self.chunking.metadata(), foreign | marks | attributes, staging)
             return root
         name = PurePath(self.destination).name[: -len(".ome.zarr")]
         levels = self.levels(staging)
         attributes |= ome_writing.image_attributes(self.raster, name, levels, self.factors, version)
         for location, chunking in self._arrays(staging):
-            _write_node(location, chunking.metadata(), {}, staging)
+            write_node(location, chunking.metadata(), {}, staging)
         group = {"zarr_format": 3, "node_type": "group"} if version == 3 else {"zarr_format": 2}
-        _write_node(root, group, attributes, staging)
+        write_node(root, group, attributes, staging)
         return root
 
     def _root(self, staging: str) -> str:
@@ -129,7 +129,7 @@ def _has_content(path: str) -> bool:
         return False
 
 
-def _write_node(
+def write_node(
     location: str, metadata: dict[str, Any], attributes: dict[str, Any], folder: str
 ) -> None:
     """The file by which readers know an array or a group comes last."""
