@@ -2,6 +2,7 @@
 
 import logging
 import os
+from functools import partial
 from typing import Any, TypeAlias, Unpack
 
 from nlm_stream.engine.job.report import Report
@@ -67,7 +68,7 @@ def denoise(
     True
     """
     if is_instance(image, "xarray", "Dataset"):
-        return map_images(image, lambda variable: denoise(variable, method, **options), options)
+        return map_images(image, partial(denoise, method=method), options)
     request = Request(image, method, options)
     if stays_lazy(image):
         from nlm_stream.engine.tiles.lazy import denoise_lazily

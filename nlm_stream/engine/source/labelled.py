@@ -1,5 +1,6 @@
 """Xarray's arrays and datasets: what their names, coordinates and attributes say."""
 
+import logging
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -15,7 +16,9 @@ from nlm_stream.formats.metadata import cf
 from nlm_stream.formats.metadata.axis_names import axis_letters
 from nlm_stream.formats.raster import Outline, Raster
 from nlm_stream.formats.storage.locations import locate
-from nlm_stream.geometry.axes import UNKNOWN
+from nlm_stream.geometry.axes import UNKNOWN, check_axes
+
+log = logging.getLogger(__name__)
 
 _MISSING = "_FillValue", "missing_value"
 _FLAGS = {"flag_values", "flag_masks", "flag_meanings"}
@@ -95,36 +98,43 @@ def _order_of(wanted: Any, labels: Any) -> Any:
     return order if np.array_equal(labels[order], wanted) else None
 
 
-def map_images(dataset: Any, function: Callable[[Any], Any], options: Mapping[str, Any]) -> Any:
-    """A copy of a `Dataset`, with `function` applied to each variable that is an image."""
+def map_images(dataset: Any, denoise: Callable[..., Any], options: Mapping[str, Any]) -> Any:
+    """A copy of a `Dataset`, with `denoise(variable, **options)` for each that is an image."""
     described = set()
     for variable in dataset.variables.values():
         for key in "bounds", "climatology", "coordinates":
             described.update(str(variable.attrs.get(key, variable.encoding.get(key, ""))).split())
     arrays = [array for name, array in dataset.data_vars.items() if name not in described]
-    letters = {name: letter for each in arrays for name, letter in _letters(each, options).items()}
+    letters = _letters(arrays, options.get("axes"))
     images = [array for array in arrays if _is_image(array, letters)]
     if not images:
-        raise InputError(
-            f"The Dataset has no variable of numbers with two spatial dimensions, among "
-            f"{', '.join(map(str, dataset.sizes)) or 'none'}. Name them y and x, or give axes."
+        log.warning(
+            "The Dataset has no variable of numbers with two spatial dimensions, so all of it is "
+            "copied. If it has an image, name its dimensions y and x, or give axes."
         )
     result = dataset.copy()
     for array in images:
         try:
-            result[array.name] = function(array).variable
+            own = _options_for(array, images, letters, options)
+            result[array.name] = denoise(array, **own).variable
         except InputError as error:
             raise InputError(f"The variable {array.name!r}: {error}") from error
     return result
 
 
-def _letters(array: Any, options: Mapping[str, Any]) -> dict[Any, str]:
-    """The letters of those dimensions that have one, by `axes` or by their metadata."""
-    axes, unknown = options.get("axes"), (None,) * array.ndim
-    if not isinstance(axes, str) or len(axes) != array.ndim:
+def _letters(arrays: list[Any], axes: object) -> dict[Any, str]:
+    """The letter of each dimension that has one: by `axes`, or else by its metadata."""
+    letters = {}
+    for array in arrays:
+        unknown = (None,) * array.ndim
         outline = Raster(Outline(array.shape, array.dtype), UNKNOWN * array.ndim, unknown, unknown)
-        axes = _described(outline, array).axes
-    return {name: a for name, a in zip(array.dims, axes.lower(), strict=True) if a != UNKNOWN}
+        letters |= dict(zip(array.dims, _described(outline, array).axes, strict=True))
+    if axes is not None:
+        fitting = [each for each in arrays if isinstance(axes, str) and each.ndim == len(axes)]
+        largest = max(fitting or arrays, key=lambda array: array.size, default=None)
+        if largest is not None:
+            letters |= dict(zip(largest.dims, check_axes(axes, largest.shape), strict=True))
+    return {name: letter for name, letter in letters.items() if letter != UNKNOWN}
 
 
 def _is_image(array: Any, letters: Mapping[Any, str]) -> bool:
@@ -134,3 +144,17 @@ def _is_image(array: Any, letters: Mapping[Any, str]) -> bool:
     space = "zyx" if sum(letter in "zyx" for letter in letters.values()) > 1 else "zyx" + UNKNOWN
     long = [name for name, length in array.sizes.items() if length > 1]
     return sum(letters.get(name, UNKNOWN) in space for name in long) > 1
+
+
+def _options_for(
+    array: Any, images: list[Any], letters: Mapping[Any, str], options: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The options for one variable, which may lack an axis that they speak of."""
+    own = dict(options)
+    if own.get("axes") is not None:
+        own["axes"] = "".join(letters.get(name, "t") for name in array.dims)
+    for name, letter in ("channels", "c"), ("time_radius", "t"):
+        having = [each.name for each in images if letter in map(letters.get, each.dims)]
+        if having and array.name not in having:
+            own.pop(name, None)
+    return own
