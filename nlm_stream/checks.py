@@ -2,13 +2,14 @@
 
 import math
 import re
+from collections.abc import Sequence
 from numbers import Integral, Real
 from types import EllipsisType
 from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
-from nlm_stream.errors import InputError
+from nlm_stream.errors import InputError, unknown_choice
 
 MAX_TIME_RADIUS = 16
 
@@ -51,6 +52,36 @@ def check_fraction(name: str, value: object) -> float:
     if not (fraction := check_number(name, value, 0, 1)):
         raise InputError(f"{name} is a fraction of the image, and must exceed 0.")
     return fraction
+
+
+def check_choice(name: str, value: object, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise unknown_choice(name, value, choices)
+    return value
+
+
+def check_sigma(name: str, value: object) -> tuple[float, ...]:
+    given = np.ravel(np.asarray(value, dtype=object))
+    return tuple(check_number(name, each, 0, 1e300) for each in given)
+
+
+def check_nodata(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise InputError(f"{name} must be one number, not {value!r}.")
+    return int(value) if isinstance(value, Integral) else float(value)
+
+
+def check_dtype(name: str, value: Any) -> np.dtype[Any]:
+    try:
+        dtype = np.dtype(value)
+    except (TypeError, ValueError, SyntaxError):
+        dtype = None
+    if dtype is None or dtype.kind not in "iuf":
+        raise InputError(
+            f"{name} must be an integer or floating-point type, such as uint16 or float32, "
+            f"not {value!r}."
+        )
+    return dtype.newbyteorder("=")
 
 
 def check_time_radius(name: str, value: object) -> int | str:

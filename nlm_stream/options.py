@@ -14,6 +14,7 @@ from typing import Annotated, Any, TypeAlias, TypedDict, TypeVar, cast, get_args
 from numpy.typing import DTypeLike
 
 from nlm_stream import checks
+from nlm_stream.noise.model import NOISE_KINDS
 
 ImageLike: TypeAlias = Any
 """A path, an `Image`, or a numpy, dask, zarr or xarray array."""
@@ -62,6 +63,7 @@ class _Shared(TypedDict, total=False):
             "The noise's standard deviation in the image's own units, one or one a channel "
             "(default: measured). Given alone it means white Gaussian noise, and 0 copies the "
             "image.",
+            check=checks.check_sigma,
             in_model=True,
         ),
     ]
@@ -72,6 +74,7 @@ class _Shared(TypedDict, total=False):
             "KIND",
             "One of auto, gaussian, poisson for photon counts, and rician for magnitude MRI.",
             default="auto",
+            check=partial(checks.check_choice, choices=NOISE_KINDS),
             in_model=True,
         ),
     ]
@@ -159,6 +162,7 @@ class _Shared(TypedDict, total=False):
             "VALUE",
             "The value of missing pixels (default: the file's own). Like masked-out, NaN and "
             "infinite pixels, they come out unchanged and affect no others.",
+            check=checks.check_nodata,
         ),
     ]
     flat: Annotated[
@@ -196,7 +200,9 @@ class _Shared(TypedDict, total=False):
         Option(
             "",
             "",
-            "True to report on stderr, or a function `(stage, done, total)`.",
+            "True to report on stderr, or a function `(stage, done, total)`. The stages include "
+            '"first pass" and "denoising", which a resumed job starts from its finished tiles and '
+            'follows with "checking". A lazy result reports only its first pass.',
             default=False,
             identity=False,
         ),
@@ -212,6 +218,7 @@ class DenoiseOptions(_Shared, total=False):
             "The result's type, such as float32 (default: the input's). Values are rounded and "
             "clipped to it, and NaN becomes 0 in an integer type. A warning says when that loses "
             "something.",
+            check=checks.check_dtype,
         ),
     ]
 
@@ -236,8 +243,11 @@ class Options(DenoiseOptions, FitOptions, total=False):
         int | str | None,
         Option(
             "Input",
-            "INDEX|PATH",
-            "Which of a file's images to read, as `nlm-stream info` lists them.",
+            "INDEX|PATH|all",
+            "Which of a file's images to read, as `nlm-stream info` lists them, or all. With "
+            '"all", `denoise_file` writes one OME-Zarr in bioformats2raw\'s layout, and a plate '
+            "stays a plate; `denoise_files` writes NAME_s0, NAME_s1 and so on. Thumbnails, labels "
+            'and the like are left out, and a series whose own path is "all" wins.',
             identity=False,
         ),
     ]

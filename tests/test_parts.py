@@ -127,14 +127,12 @@ def test_a_dark_alone_is_subtracted():
 
 
 @pytest.mark.parametrize("options", [{}, {"flat": np.full((40, 50), 200.0)}])
-def test_flats_and_darks_within_a_scan_are_copied_and_touch_nothing(caplog, options):
+def test_flats_and_darks_within_a_scan_are_copied_and_touch_nothing(options):
     scan = noisy((6, 40, 50))
     scan[[0, 3]] *= np.float32([0.01, 9])[:, None, None]
     raster = Raster(scan, "tyx", (None,) * 3, (None,) * 3, copied=(0, 3))
-    with caplog.at_level("INFO", "nlm_stream"):
-        result = nlm.denoise(raster, CLASSIC, **options)
+    result = nlm.denoise(raster, CLASSIC, **options)
     assert np.array_equal(result[[0, 3]], scan[[0, 3]])
-    assert ("--flat" in caplog.text) == (not options)
     expected = nlm.denoise(scan[[1, 2, 4, 5]], CLASSIC, axes="tyx", **options)
     np.testing.assert_allclose(result[[1, 2, 4, 5]], expected, rtol=1e-3)
 

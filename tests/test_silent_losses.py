@@ -116,8 +116,7 @@ def test_another_librarys_array_is_not_read_when_it_is_opened(monkeypatch):
     assert np.array_equal(image.data.compute(), IMAGE)
 
 
-def test_an_open_hdf5_dataset_gives_a_result_that_outlives_its_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(foreign, "_LARGEST_READ_WHOLE", 100)
+def test_an_open_hdf5_dataset_gives_a_result_that_outlives_its_file(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         result = nlm.denoise(file.create_dataset("a", data=IMAGE, chunks=(8, 8)), CLASSIC)
     assert type(result) is np.ndarray

@@ -13,7 +13,6 @@ from nlm_stream.engine.plan.forecast import forecast_seconds
 from nlm_stream.engine.request import Request
 from nlm_stream.engine.runners.runner import Call
 from nlm_stream.engine.source.image import raster_of
-from nlm_stream.engine.source.opening import check_dtype
 from nlm_stream.engine.source.source import Excerpt, Sent
 from nlm_stream.engine.tiles.denoiser import Denoiser, block_pixels, divide
 from nlm_stream.geometry.axes import Layout
@@ -52,7 +51,7 @@ def denoise_regions(
 ) -> list[NDArray[Any]]:
     """Those parts of the whole image's result. Each region must hold every colour sample."""
     source, layout, threads = request.source, request.source.layout, request.threads()
-    dtype = check_dtype(request.options["dtype"], source.dtype)
+    dtype = request.dtype
     halo = halo_of(model, layout)
     denoiser = Denoiser(source.for_tasks(), model, dtype, block_pixels(layout, halo))
     results = [np.empty(extent(region), dtype) for region in regions]

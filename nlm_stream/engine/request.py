@@ -21,7 +21,6 @@ from nlm_stream.engine.source.arrays import is_dask, is_instance
 from nlm_stream.engine.source.image import raster_of
 from nlm_stream.engine.source.labelled import with_labels_of
 from nlm_stream.engine.source.opening import (
-    check_dtype,
     layout_of,
     make_source,
     with_axes,
@@ -77,7 +76,7 @@ class Request:
         self.source = make_source(self.raster, layout, self.extras, options["nodata"])
         self.channels = layout.channels(cast(Any, options["channels"]))
         """The indices along `c` that are denoised."""
-        self.dtype = check_dtype(options["dtype"], self.source.dtype)
+        self.dtype = self.source.dtype if options["dtype"] is None else np.dtype(options["dtype"])
         """Of the result."""
         if model:
             check_suits(model, self.source.geometry)
@@ -88,15 +87,6 @@ class Request:
         manner = ", slice by slice" if layout.roles != layout.axes else ""
         shape = format_shape(layout.shape)
         self.say(f"Image: {shape}, {raster.pixels.dtype}, axes {layout.axes}{manner}")
-        if raster.copied:
-            cure = (
-                " To apply them, give the same file as --flat and --dark (flat= and dark= in "
-                "Python)."
-            )
-            self.say(
-                f"{len(raster.copied)} frame(s) are marked as flats or darks, and are copied "
-                f"unchanged.{'' if self.extras.keys() & {'flat', 'dark'} else cure}"
-            )
         for each in raster, *self.extras.values():
             for warning in each.warnings:
                 self.warn(warning)

@@ -13,7 +13,7 @@ from nlm_stream.engine.request import Request
 from nlm_stream.engine.rounding import nodata_of_result
 from nlm_stream.engine.runners.machine import allowed_memory
 from nlm_stream.engine.runners.runner import Runner
-from nlm_stream.engine.source.source import Sent
+from nlm_stream.engine.source.source import Excerpt
 from nlm_stream.engine.tiles.denoiser import Denoiser
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import Storage
@@ -137,9 +137,9 @@ class _SomeSamples(Denoiser):
     def reach(self, tile: Region) -> Region:
         return super().reach(self._widened(tile))
 
-    def __call__(self, tile: Region, sent: Sent, out: Any = None) -> NDArray[Any]:
+    def denoise(self, tile: Region, excerpt: Excerpt, out: Any = None) -> NDArray[Any]:
         widened = self._widened(tile)
-        return super().__call__(widened, sent)[relative(tile, widened)]
+        return super().denoise(widened, excerpt)[relative(tile, widened)]
 
     def _widened(self, tile: Region) -> Region:
         layout = self.source.layout

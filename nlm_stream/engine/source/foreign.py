@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from nlm_stream.engine.source.arrays import Array, is_dask, is_instance
 from nlm_stream.errors import InputError
 from nlm_stream.formats.raster import Raster
-from nlm_stream.formats.registry import wrap_zarr
+from nlm_stream.formats.registry import wrap_hdf5, wrap_zarr
 from nlm_stream.geometry.axes import UNKNOWN
 from nlm_stream.geometry.regions import Region, Shape
 
@@ -29,6 +29,8 @@ def array_raster(source: Any) -> Raster:
         raise InputError(f'A {type(source).__name__} holds several arrays. Pick one: data["name"].')
     if is_instance(source, "zarr", "Array"):
         return wrap_zarr(source)
+    if is_instance(source, "h5py", "Dataset"):
+        return wrap_hdf5(source)
     pixels = _as_array(source)
     unknown = (None,) * len(pixels.shape)
     raster = Raster(pixels, UNKNOWN * len(unknown), unknown, unknown, files=tuple(_files(source)))

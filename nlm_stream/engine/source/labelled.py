@@ -124,7 +124,7 @@ def map_images(dataset: Any, denoise: Callable[..., Any], options: Mapping[str, 
 
 def _letters(arrays: list[Any], axes: object) -> dict[Any, str]:
     """The letter of each dimension that has one: by `axes`, or else by its metadata."""
-    letters = {}
+    letters: dict[Any, str] = {}
     for array in arrays:
         unknown = (None,) * array.ndim
         outline = Raster(Outline(array.shape, array.dtype), UNKNOWN * array.ndim, unknown, unknown)

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import replace
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from nlm_stream.checks import VoxelSize
+from nlm_stream.checks import VoxelSize, check_nodata
 from nlm_stream.engine.source.alignment import align_frame, align_mask
 from nlm_stream.engine.source.arrays import (
     Array,
@@ -23,20 +23,6 @@ from nlm_stream.geometry.axes import Layout, check_axes, complete_axes
 from nlm_stream.terminal import format_bytes, format_shape
 
 MAX_CHUNK_BYTES = 16 * 10**9
-
-
-def check_dtype(dtype: Any, default: np.dtype[Any]) -> np.dtype[Any]:
-    """The type of the result."""
-    try:
-        chosen = default if dtype is None else np.dtype(dtype)
-    except (TypeError, ValueError, SyntaxError):
-        chosen = None
-    if chosen is None or chosen.kind not in "iuf":
-        raise InputError(
-            f"dtype must be an integer or floating-point type, such as uint16 or float32, "
-            f"not {dtype!r}."
-        )
-    return chosen.newbyteorder("=")
 
 
 def with_axes(raster: Raster, axes: object) -> Raster:
@@ -100,7 +86,7 @@ def layout_of(raster: Raster, slicewise: bool, axes_of_model: str = "") -> Layou
 
 
 def make_source(
-    raster: Raster, layout: Layout, extras: dict[str, Raster], nodata: object
+    raster: Raster, layout: Layout, extras: dict[str, Raster], nodata: float | None
 ) -> Source:
     """`extras` holds those of "mask", "flat" and "dark" that were given."""
     arrays: dict[str, Array] = {"image": raster.pixels}
@@ -114,11 +100,12 @@ def make_source(
         arrays["copied"] = frames.reshape(-1, *[1] * (len(layout.shape) - 1))
     corrected = "flat" in extras or "dark" in extras
     dtype = np.dtype(np.float32) if corrected else raster.pixels.dtype.newbyteorder("=")
-    nodata = raster.nodata if nodata is None else nodata
+    if nodata is None and raster.nodata is not None:
+        nodata = check_nodata("nodata", raster.nodata)
     chunked = {k: v for k, v in arrays.items() if is_stored(v) and math.prod(v.chunks) > 1}
     caches = {name: _cache_for(name, pixels, layout) for name, pixels in chunked.items()}
     spacing = _spacing(raster, layout)
-    return Source(layout, arrays, dtype, spacing, _check_nodata(nodata), raster.alpha, caches)
+    return Source(layout, arrays, dtype, spacing, nodata, raster.alpha, caches)
 
 
 def _cache_for(name: str, pixels: Array, layout: Layout) -> ChunkCache:
@@ -147,14 +134,6 @@ def _check_pixels(name: str, array: Array, kinds: str) -> None:
             f"that can only be read whole, and the limit is {format_bytes(MAX_CHUNK_BYTES)}. "
             "Store it in smaller chunks."
         )
-
-
-def _check_nodata(nodata: Any) -> float | None:
-    if nodata is None:
-        return None
-    if isinstance(nodata, bool) or not isinstance(nodata, Real):
-        raise InputError(f"nodata must be one number, not {nodata!r}.")
-    return int(nodata) if isinstance(nodata, Integral) else float(nodata)
 
 
 def _spacing(raster: Raster, layout: Layout) -> tuple[float, ...] | None:
