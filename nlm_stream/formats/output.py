@@ -1,31 +1,35 @@
 """The plan of an output: its format, its layout, and how staged tiles become the finished thing."""
 
+import json
 import os
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from numbers import Integral
+from math import prod
 from pathlib import Path, PurePath
 from typing import Any, Protocol
 
-from nlm_stream.errors import InputError
-from nlm_stream.formats.format import Storage
-from nlm_stream.formats.raster import Level, Outline, Raster
-from nlm_stream.formats.registry import FORMATS, SLICES, Format
-from nlm_stream.formats.storage.locations import is_url, is_zarr, locate
-from nlm_stream.formats.streamed import StreamedOutput
-from nlm_stream.formats.zarr.output import plan_zarr
-from nlm_stream.geometry.regions import Shape
+import numpy as np
 
-_SMALLEST_SIDE = 256
-"""By default a pyramid ends with the first level that fits this square."""
-_CLUTTER = re.compile(r"\.DS_Store|\._.*|Thumbs\.db|desktop\.ini", re.IGNORECASE)
+from nlm_stream.errors import InputError
+from nlm_stream.files import is_clutter
+from nlm_stream.formats.format import Storage, Writer
+from nlm_stream.formats.metadata.pyramid import level_shapes
+from nlm_stream.formats.raster import Level, Outline, Raster
+from nlm_stream.formats.registry import FORMATS, SLICES, Format, open_raster
+from nlm_stream.formats.staged.packed import PackedOutput, fitted_unit
+from nlm_stream.formats.staged.packing import Packer
+from nlm_stream.formats.staged.streamed import StreamedOutput
+from nlm_stream.formats.storage.locations import ZARR_METADATA, is_url, is_zarr, locate
+from nlm_stream.formats.zarr.output import plan_zarr
+from nlm_stream.geometry.regions import Shape, clip
 
 
 class Output(Protocol):
     """A small, picklable plan. Shapes are in the source's order of axes.
 
-    `staging` is a local folder, of which the output uses the subfolders `levels` and `finished`.
+    `staging` is a local folder, of which the output uses `levels`, `sections` and `finished`.
     A destination that is a URL is written in place, and `staging` is not used.
     """
 
@@ -46,10 +50,6 @@ class Output(Protocol):
         """One a level, the full resolution first."""
 
     @property
-    def factors(self) -> Shape:
-        """How many pixels of a level make one of the next, along each axis."""
-
-    @property
     def finish_memory(self) -> int:
         """The most bytes that `finish` holds at once."""
 
@@ -57,58 +57,96 @@ class Output(Protocol):
         """Where the tiles go. They have no metadata, so no reader opens them."""
 
     def finish(self, staging: str, provenance: Mapping[str, Any]) -> str:
-        """Complete the output from full levels, and return what to rename. It can be repeated."""
+        """Complete the output from full levels, and return what to rename."""
 
 
 def plan_output(
-    destination: str | os.PathLike[str], raster: Raster, storage: Storage, default_chunks: Shape
+    destination: str | os.PathLike[str],
+    raster: Raster,
+    storage: Storage,
+    default_chunks: Shape,
+    *,
+    name: str | None = None,
 ) -> Output:
     """Check and plan an output, and write nothing.
 
     `raster` describes the result, with every axis named. `storage` is as the user gave it, and
-    `default_chunks`, one number an axis, is the unit wherever that leaves it open.
+    `default_chunks`, one number an axis, is the unit wherever that leaves it open. With a `name`,
+    the output is an OME-Zarr image of that name, whatever the destination's suffix.
     """
     location = locate(destination)
-    shape = raster.pixels.shape
-    unit = tuple(map(min, default_chunks, shape))
-    raster = replace(raster, pixels=Outline(shape, raster.pixels.dtype, unit))
-    factors = tuple(2 if axis in "yx" else 1 for axis in raster.axes)
-    name = PurePath(location).name.lower()
-    if name.endswith(".zarr"):
-        ome = name.endswith(".ome.zarr")
-        shapes = _pyramid(shape, factors, storage.levels, possible=ome)
-        return plan_zarr(location, replace(raster, files=()), storage, shapes, factors, ome=ome)
+    shape, dtype = raster.pixels.shape, raster.pixels.dtype
+    unit = clip(default_chunks, shape)
+    raster = replace(raster, pixels=Outline(shape, dtype, unit), valid=None)
+    file = PurePath(location).name
+    if name is None and file.lower().endswith(".ome.zarr"):
+        name = file[: -len(".ome.zarr")]
+    if name is not None or file.lower().endswith(".zarr"):
+        shapes = level_shapes(raster, storage.levels, "" if name is None else "zyx")
+        return plan_zarr(location, replace(raster, files=()), storage, shapes, name)
     if is_url(location):
         raise InputError(
             f"Only zarr is written to a URL. End {location} in .zarr or .ome.zarr, "
             "or write a local file and upload it."
         )
-    chosen = _format_of(location, name)
-    writer = chosen.writer
-    shapes = _pyramid(shape, factors, storage.levels, possible=writer.pyramid)
-    warnings = tuple(writer.check(raster, storage))
-    memory = writer.memory(raster)
-    return StreamedOutput(
-        location, raster, warnings, shapes, factors, unit, memory, chosen, storage
+    chosen = _format_of(location, file.lower())
+    writer: Writer | Packer = chosen.writer
+    shapes = level_shapes(
+        raster, storage.levels, writer.halves if isinstance(writer, Packer) else ""
     )
+    if isinstance(writer, Packer):
+        packing = writer.plan(file, raster, storage, shapes)
+        unit = fitted_unit(unit, packing.segments.box, shape)
+        return PackedOutput(location, shapes, dtype, unit, packing)
+    warnings = tuple(writer.check(raster, storage))
+    return StreamedOutput(location, raster, warnings, unit, writer.memory(raster), chosen, storage)
+
+
+def disk_needed(output: Output, dtype: np.dtype[Any]) -> int:
+    """About the most bytes that the staged tiles and the output take, if nothing compresses."""
+    copies = 2 if isinstance(output, StreamedOutput) else 1
+    return copies * sum(map(prod, output.shapes)) * dtype.itemsize
+
+
+def read_provenance(location: str) -> Mapping[str, Any] | None:
+    """What `finish` stored in an output. `None` for anything else, and for a damaged output."""
+    try:
+        return open_raster(location).provenance or None
+    except InputError:
+        return None
 
 
 def is_replaceable(location: str) -> bool:
-    """Whether `overwrite` may delete what is here: a file, a zarr store or a folder of slices."""
+    """Whether `overwrite` may delete what is here: a file, a zarr store or our own slices."""
     if is_url(location):
         return is_zarr(location)
     path = Path(location)
     if not path.is_dir():
         return path.is_file()
-    if is_zarr(location):
+    if _is_zarr_store(path):
         return True
-    entries = [entry for entry in path.iterdir() if entry.is_dir() or not _is_clutter(entry)]
-    slices = all(e.is_file() and re.search(r"\d.*\.tiff?$", e.name, re.IGNORECASE) for e in entries)
-    return slices and len({re.sub(r"\d+", "0", entry.stem) for entry in entries}) <= 1
+    entries = [entry for entry in path.iterdir() if not _is_clutter(entry)]
+    if not entries:
+        return True
+    from nlm_stream.formats.slices.writer import are_one_output
+
+    return are_one_output(entries)
 
 
-def _is_clutter(file: Path) -> bool:
-    return _CLUTTER.fullmatch(file.name) is not None
+def _is_zarr_store(folder: Path) -> bool:
+    """A file with the name of zarr's metadata is proof only in a folder named as a store."""
+    if folder.suffix.lower() == ".zarr":
+        return is_zarr(str(folder))
+    for name in ZARR_METADATA:
+        with suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
+            if json.loads((folder / name).read_bytes())["zarr_format"]:
+                return True
+    return False
+
+
+def _is_clutter(entry: Path) -> bool:
+    """A folder such as `.ipynb_checkpoints` may hold somebody's work."""
+    return is_clutter(entry.name) and not (entry.is_dir() and any(entry.iterdir()))
 
 
 def _format_of(location: str, name: str) -> Format:
@@ -123,24 +161,3 @@ def _format_of(location: str, name: str) -> Format:
         f"Cannot write {location}: no output format has the suffix {PurePath(name).suffix}. "
         f"Use .zarr, .ome.zarr, {suffixes}, or none for a folder of TIFF slices."
     )
-
-
-def _pyramid(shape: Shape, factors: Shape, levels: int | None, possible: bool) -> tuple[Shape, ...]:
-    if levels is not None and (not isinstance(levels, Integral) or levels < 1):
-        raise InputError(f"levels must be a whole number of 1 or more, not {levels!r}.")
-    if not possible:
-        if levels not in (None, 1):
-            raise InputError("Only .ome.zarr and .ome.tif hold a pyramid. Use one, or drop levels.")
-        return (shape,)
-    shapes = [shape]
-    while len(shapes) != levels:
-        side = max((n for n, f in zip(shapes[-1], factors, strict=True) if f > 1), default=1)
-        if levels is None and side <= _SMALLEST_SIDE:
-            break
-        if side == 1:
-            raise InputError(
-                f"An image of shape {shape} has at most {len(shapes)} levels, not {levels}. "
-                "Ask for fewer."
-            )
-        shapes.append(tuple(-(-n // f) for n, f in zip(shapes[-1], factors, strict=True)))
-    return tuple(shapes)

@@ -8,7 +8,7 @@ import numpy as np
 from nlm_stream.formats.format import Storage
 from nlm_stream.formats.output import plan_output
 from nlm_stream.formats.raster import Raster
-from nlm_stream.geometry.regions import pieces, whole
+from nlm_stream.geometry.regions import counts, pieces, whole
 
 PROVENANCE = {"version": "0.1.0", "method": "classic", "model": {"sigma": [2.5]}}
 
@@ -42,9 +42,9 @@ def stage(output, staging, values):
     if "://" not in staging:
         Path(staging).mkdir(exist_ok=True)
     for level in output.levels(staging):
+        values = values[tuple(slice(None, None, n) for n in counts(values.shape, level.shape))]
         for _, region in pieces(whole(level.shape), level.unit):
             level.write(region, values[region])
-        values = values[tuple(slice(None, None, factor) for factor in output.factors)]
 
 
 def save(raster, destination, default_side=16, **storage):

@@ -1,5 +1,4 @@
 import json
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +10,9 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from nlm_stream.errors import InputError
-from nlm_stream.formats.format import Finished, Storage
 from nlm_stream.formats.registry import open_raster
-from nlm_stream.formats.tiff import OME_WRITER, WRITER, encoding
-from tests.formats.support import PROVENANCE, InMemory, noise, pixels_of, raster_of, save
+from nlm_stream.formats.tiff.writing import directories
+from tests.formats.support import PROVENANCE, noise, pixels_of, raster_of, save
 
 MICRONS = ("micrometer",) * 3
 TYPES = ["uint8", "int8", "uint16", "int32", "uint64", "float16", "float32", "float64"]
@@ -64,7 +62,8 @@ def test_a_hyperstack_is_described_for_imagej(tmp_path):
         assert tiff.pages[0].tags["XResolution"].value == (20, 13)
         assert json.dumps(PROVENANCE) in tiff.pages[0].description
         stated = tiff.imagej_metadata
-    assert (stated["unit"], stated["spacing"], stated["finterval"]) == ("micron", 0.3, 0.5)
+    assert (stated["unit"], stated["spacing"]) == ("micron", 0.3)
+    assert (stated["finterval"], stated["tunit"]) == (500, "ms")
     assert stated["Labels"] == list(names) * 12
     back = open_raster(tmp_path / "a.tif")
     assert (back.scale, back.units, back.channel_names) == (scale, units, names)
@@ -126,27 +125,51 @@ def test_a_picture_looks_the_same_to_another_reader(tmp_path, name, shape, optio
 @pytest.mark.parametrize("name", ["a.tif", "a.ome.tif"])
 @pytest.mark.parametrize("limit", [2**20, 2**22])
 def test_bigtiff_is_written_only_when_needed(tmp_path, monkeypatch, name, limit):
-    monkeypatch.setattr(encoding, "CLASSIC_LIMIT", limit)
-    save(raster_of(np.zeros((4, 512, 512), "uint8"), "zyx"), tmp_path / name, default_side=512)
+    monkeypatch.setattr(directories, "CLASSIC_LIMIT", limit)
+    raster = raster_of(np.zeros((4, 512, 512), "int8"), "zyx")
+    save(raster, tmp_path / name, default_side=512, compression="none")
     with tifffile.TiffFile(tmp_path / name) as tiff:
         assert tiff.is_bigtiff == (limit == 2**20)
 
 
-@pytest.mark.parametrize("writer", [WRITER, OME_WRITER])
-def test_each_pixel_is_read_once_and_never_a_whole_row_of_tiles(tmp_path, writer):
-    sizes = []
+def test_a_hyperstack_over_4_gb_has_one_directory_and_contiguous_planes(tmp_path, monkeypatch):
+    monkeypatch.setattr(directories, "CLASSIC_LIMIT", 1000)
+    for axes, shape in ("zcyx", (3, 2, 70, 9)), ("tzyx", (1, 3, 70, 9)):
+        save(raster_of(noise(shape), axes), tmp_path / "a.tif")
+        with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
+            assert (tiff.is_bigtiff, len(tiff.pages)) == (False, 1)
+        np.testing.assert_array_equal(
+            tifffile.memmap(tmp_path / "a.tif"), noise(shape), strict=True
+        )
+        back = open_raster(tmp_path / "a.tif")
+        np.testing.assert_array_equal(pixels_of(back), noise(shape), strict=True)
+        assert (back.axes, back.warnings) == (axes, ())
+        (tmp_path / "a.tif").unlink()
 
-    class Counted(InMemory):
-        def __getitem__(self, region):
-            sizes.append(self.values[region].nbytes)
-            return self.values[region]
 
-    values = np.broadcast_to(np.arange(5000.0), (300, 5000))
-    raster = replace(raster_of(values, "yx"), pixels=Counted(values))
-    writer.write(tmp_path / "a.tif", Finished(raster, [], Storage(compression="none"), {}))
-    assert sum(sizes) == values.nbytes
-    assert max(sizes) <= 4 << 20
-    np.testing.assert_array_equal(tifffile.imread(tmp_path / "a.tif"), values)
+@pytest.mark.parametrize(
+    ("storage", "tile", "codec"),
+    [
+        ({}, None, "NONE"),
+        ({"compression": "lzw"}, None, "LZW"),
+        ({"chunks": (1, 20, 500)}, (32, 48), "ADOBE_DEFLATE"),
+        ({"chunks": (1, 16, 16), "compression": "none"}, (16, 16), "NONE"),
+    ],
+)
+def test_chunks_give_tiles_and_compression_a_codec(tmp_path, storage, tile, codec):
+    save(raster_of(noise((2, 70, 40)), "zyx"), tmp_path / "a.tif", **storage)
+    with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
+        assert (tiff.pages[1].tile, tiff.pages[1].compression.name) == (tile, codec)
+        np.testing.assert_array_equal(tiff.asarray(), noise((2, 70, 40)))
+
+
+@pytest.mark.parametrize(("axes", "dtype"), [("czyx", "uint8"), ("zcyx", "float64")])
+def test_what_imagej_lacks_is_an_ordinary_tiff_and_points_to_ome_tiff(tmp_path, axes, dtype):
+    (warning,) = save(raster_of(noise((2, 3, 9, 8), dtype), axes), tmp_path / "a.tif").warnings
+    assert ".ome.tif" in warning
+    with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
+        assert (tiff.is_imagej, tiff.pages[0].is_tiled) == (False, False)
+        assert tiff.series[0].axes == axes.upper()
 
 
 @pytest.mark.parametrize(
@@ -164,7 +187,7 @@ def test_storage_that_tiff_lacks_is_refused(tmp_path, storage, cause):
 def test_provenance_is_in_the_description(tmp_path):
     save(raster_of(noise((9, 9)), "yx"), tmp_path / "a.tif")
     with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
-        record = tiff.shaped_metadata[0]["nlm_stream"]
+        record = json.loads(tiff.imagej_metadata["attributes"])["nlm_stream"]
     assert (record["format_version"], record["provenance"]) == (1, PROVENANCE)
 
 

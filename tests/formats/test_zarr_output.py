@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from nlm_stream import InputError
 from nlm_stream.formats.format import Storage
-from nlm_stream.formats.output import is_replaceable, plan_output
+from nlm_stream.formats.output import plan_output
 from nlm_stream.formats.registry import open_raster
 from nlm_stream.geometry.regions import pieces, whole
 from tests.formats.support import PROVENANCE, noise, pixels_of, raster_of, save, stage
@@ -114,7 +114,7 @@ def test_unfinished_work_has_no_metadata_and_finished_work_no_leftovers(tmp_path
 def test_the_default_pyramid_covers_odd_edges(tmp_path):
     raster = raster_of(np.zeros((3, 1025, 300), "uint8"), "zyx")
     output = plan_output(tmp_path / "o.ome.zarr", raster, Storage(), (1, 64, 64))
-    assert output.shapes == ((3, 1025, 300), (3, 513, 150), (3, 257, 75), (3, 129, 38))
+    assert output.shapes == ((3, 1025, 300), (2, 513, 150), (1, 257, 75), (1, 129, 38))
 
 
 @pytest.mark.parametrize(
@@ -134,24 +134,6 @@ def test_the_default_pyramid_covers_odd_edges(tmp_path):
 def test_bad_options_are_refused(tmp_path, name, storage, cause):
     with pytest.raises(InputError, match=cause):
         plan_output(tmp_path / name, raster_of(noise((16, 16)), "yx"), Storage(**storage), (8, 8))
-
-
-@pytest.mark.parametrize(
-    ("files", "replaceable"),
-    [
-        (["zarr.json", "c/0"], True),
-        (["s_01.tif", "s_02.TIF", ".DS_Store"], True),
-        (["s_01.tif", "s_02.tif", "notes.txt"], False),
-        (["s_01.tif", "raw/s_02.tif"], False),
-        (["mouse1.tif", "fly2.tif"], False),
-        (["s_01.tif", ".git/config"], False),
-    ],
-)
-def test_what_overwrite_may_replace(tmp_path, files, replaceable):
-    for name in files:
-        (tmp_path / name).parent.mkdir(exist_ok=True)
-        (tmp_path / name).touch()
-    assert is_replaceable(str(tmp_path)) == replaceable
 
 
 RECORD_VERSION_1 = """{

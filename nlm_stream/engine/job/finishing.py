@@ -1,17 +1,19 @@
 """What follows the full-resolution tiles: the pyramid, and writing the output's own format."""
 
+from collections.abc import Callable, Iterable
 from functools import partial
+from itertools import count, pairwise
 from typing import Any
 
 from nlm_stream.engine.job.spec import JobSpec
 from nlm_stream.engine.job.tasks import failures, store
-from nlm_stream.engine.progress import Progress
+from nlm_stream.engine.progress import Progress, silent
 from nlm_stream.engine.runners.runner import Call, Runner
-from nlm_stream.engine.tiles.pyramid import Shrinker, level_tile
-from nlm_stream.formats.output import Output
+from nlm_stream.engine.tiles.pyramid import Shrinker
 from nlm_stream.formats.raster import Level
+from nlm_stream.formats.staged.packed import PackedOutput, Run
 from nlm_stream.geometry import regions
-from nlm_stream.geometry.regions import Region, describe, whole
+from nlm_stream.geometry.regions import Region, whole
 from nlm_stream.methods.model.model import Model, to_document
 from nlm_stream.methods.registry import name_of
 from nlm_stream.version import VERSION
@@ -21,42 +23,65 @@ def finish_output(
     spec: JobSpec, model: Model, fingerprint: str, folder: str, runner: Runner, progress: Progress
 ) -> str:
     """Complete the output from the tiles in `folder`, and return what to put in its place."""
+    output, what = spec.output, f"Writing {spec.output.destination}"
+    provenance = {
+        "version": VERSION,
+        "method": name_of(model.method),
+        "model": to_document(model),
+        "job": fingerprint,
+    }
     _shrink(spec, folder, runner, progress)
-    provenance = {"version": VERSION, "method": name_of(model.method), "model": to_document(model)}
-    provenance["job"] = fingerprint
-    progress("writing", 0, 1)
-    (finished,) = runner.gather(
-        [Call("write", partial(_finish, spec.output), (folder, provenance))]
-    )
-    progress("writing", 1, 1)
-    return str(finished)
+    if isinstance(output, PackedOutput):
+        run = _stage("writing", output.task_count, what, runner, progress)
+        with failures(what):
+            return output.finish(folder, provenance, run)
+    run = _stage("writing", 1, what, runner, progress)
+    return str(run("write", output.finish, [(folder, provenance)])[0])
+
+
+def restore_tiles(spec: JobSpec, folder: str, runner: Runner) -> None:
+    """Before a resume reads its tiles: take back those that were already moved into the output."""
+    if isinstance(spec.output, PackedOutput):
+        what = f"Taking the finished tiles back from {folder}"
+        with failures(what):
+            spec.output.restore(folder, _stage("", 0, what, runner, silent))
 
 
 def _shrink(spec: JobSpec, folder: str, runner: Runner, progress: Progress) -> None:
-    output = spec.output
-    levels = output.levels(folder)
-    tiles = [level_tile(level, output.factors) for level in levels[1:]]
-    if not tiles:
+    pairs = pairwise(spec.output.levels(folder))
+    steps = [(Shrinker(above, level.shape, spec.nodata), level) for above, level in pairs]
+    if not steps:
         return
-    done, total = 0, sum(map(regions.count, output.shapes[1:], tiles))
-
-    def count(*_: object) -> None:
-        nonlocal done
-        done += 1
-        progress("pyramid", done, total)
-
-    progress("pyramid", 0, total)
-    for above, level, tile in zip(levels, levels[1:], tiles, strict=False):
-        write = partial(_shrink_tile, Shrinker(above, output.factors, spec.nodata), level, folder)
-        parts = regions.cut(whole(level.shape), tile)
-        runner.run((Call("shrink", write, (region,)) for region in parts), count)
+    total = sum(regions.count(level.shape, shrinker.tile(level.unit)) for shrinker, level in steps)
+    run = _stage("pyramid", total, "Making the pyramid", runner, progress)
+    for shrinker, level in steps:
+        tiles = regions.cut(whole(level.shape), shrinker.tile(level.unit))
+        run("shrink", partial(_shrink_tile, shrinker, level, folder), zip(tiles))
 
 
 def _shrink_tile(shrinker: Shrinker, level: Level, folder: str, tile: Region) -> None:
-    with failures(f"The tile {describe(tile)}"):
-        store(level, tile, shrinker(tile), folder)
+    store(level, tile, shrinker(tile), folder)
 
 
-def _finish(output: Output, folder: str, provenance: dict[str, Any]) -> str:
-    with failures(f"Writing {output.destination}"):
-        return output.finish(folder, provenance)
+def _stage(stage: str, total: int, what: str, runner: Runner, progress: Progress) -> Run:
+    """Start a stage of the progress report, and return what runs its `total` tasks."""
+    done = count(1)
+    progress(stage, 0, total)
+
+    def run(name: str, function: Callable[..., Any], arguments: Iterable[Any]) -> list[Any]:
+        results: dict[int, Any] = {}
+
+        def collect(number: int, result: Any) -> None:
+            results[number] = result
+            progress(stage, next(done), total)
+
+        task = partial(_attempt, what, function)
+        runner.run((Call(name, task, each) for each in arguments), collect)
+        return [results[number] for number in range(len(results))]
+
+    return run
+
+
+def _attempt(what: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    with failures(what):
+        return function(*arguments)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from nlm_stream.engine.first_pass.sampling import first_sample
-from nlm_stream.engine.job.finishing import finish_output
+from nlm_stream.engine.job.finishing import finish_output, restore_tiles
 from nlm_stream.engine.job.spec import JobSpec
 from nlm_stream.engine.job.staging.manifest import CHECKSUM, Manifest, fingerprint_of, identity_of
 from nlm_stream.engine.job.staging.staging import Staging
@@ -61,6 +61,8 @@ class Job:
         fingerprint = self.fingerprint + (self.all_pixels if self.thorough else "")
         resumed = manifest.phase != "clearing"
         manifest = staging.begin(manifest)
+        if resumed:
+            restore_tiles(spec, staging.folder, runner)
         denoiser, receipts = spec.denoiser(model, plan), staging.receipts(manifest)
         tiles = Tiles(spec, plan, denoiser, runner, self.progress, staging.folder, receipts)
         computed = tiles.resume() if resumed else tiles.start()

@@ -10,35 +10,42 @@ from numpy.typing import NDArray
 from nlm_stream.engine.source.nodata import as_value_of, step_off
 from nlm_stream.formats.output import Output
 from nlm_stream.formats.raster import Level
+from nlm_stream.formats.staged.packed import PackedOutput
 from nlm_stream.geometry import regions
 from nlm_stream.geometry.regions import Region, Shape, extent, relative, whole
 from nlm_stream.methods.casting import cast
 
-_TILE_VALUES = 2**20
+_TILE_INPUT = 2**22
+"""About how many values of the level above one task reads."""
 _READ_VALUES = 2**18
-_SUMMED_VALUES = 2**16
-
-
-def level_tile(level: Level, factors: Shape) -> Shape:
-    halved = [axis for axis, factor in enumerate(factors) if factor > 1]
-    return regions.grow(level.unit, level.shape, _TILE_VALUES, halved)
+_SUMMED_VALUES = 2**15
 
 
 def level_memory(output: Output, dtype: np.dtype[Any]) -> int:
-    """The most that one task holds: a tile and its encoding, or a tile and what is being read."""
-    if len(output.shapes) == 1:
-        return 0
-    tile = min(max(math.prod(output.unit), 2 * _TILE_VALUES), math.prod(output.shapes[0]))
-    return 5 * tile * dtype.itemsize + 128 * min(_SUMMED_VALUES, tile)
+    """The most that each task holds that makes or packs a part of a level."""
+    task = output.task_memory if isinstance(output, PackedOutput) else 0
+    if len(output.shapes) > 1:
+        # A tile and its encoding, or a tile and what is being read.
+        tile = min(max(math.prod(output.unit), _TILE_INPUT // 2), math.prod(output.shapes[0]))
+        task = max(task, 5 * tile * dtype.itemsize + 384 * min(_SUMMED_VALUES, tile))
+    return task
 
 
 @dataclass(frozen=True)
 class Shrinker:
-    """The tile function of a level."""
+    """Computes tiles of the level of this shape from the level above it."""
 
     source: Level
-    factors: Shape
+    shape: Shape
     nodata: float | None
+
+    @property
+    def factors(self) -> Shape:
+        return regions.counts(self.source.shape, self.shape)
+
+    def tile(self, unit: Shape) -> Shape:
+        halved = [axis for axis, factor in enumerate(self.factors) if factor > 1]
+        return regions.grow(unit, self.shape, _TILE_INPUT // math.prod(self.factors), halved)
 
     def __call__(self, tile: Region) -> NDArray[Any]:
         source, factors = self.source, self.factors
@@ -62,21 +69,25 @@ def shrink(values: NDArray[Any], factors: Shape, nodata: Any) -> NDArray[Any]:
     odd = [(0, -length % factor) for length, factor in zip(values.shape, factors, strict=True)]
     if any(after for _, after in odd):
         values = np.pad(values, odd, mode="edge")
-    corners = [
-        values[tuple(slice(at, None, factor) for at, factor in zip(offset, factors, strict=True))]
-        for offset in np.ndindex(factors)
-    ]
     working = np.float32 if values.dtype.itemsize <= 2 else np.float64
     # Dividing first keeps the largest floats from overflowing.
-    shares = (np.divide(corner, len(corners), dtype=working) for corner in corners)
+    shares = np.multiply(values, 1 / math.prod(factors), dtype=working)
     if (values.dtype.kind != "f" or np.isfinite(values).all()) and nodata is None:
-        return cast(np.asarray(sum(shares)), values.dtype, own=True)
+        return cast(_sums(shares, factors), values.dtype, own=True)
 
-    valid = [np.isfinite(corner) & (nodata is None or corner != nodata) for corner in corners]
-    count = np.sum(valid, axis=0, dtype=working)
-    total = sum(np.where(ok, share, 0) for ok, share in zip(valid, shares, strict=True))
-    mean = total / (np.maximum(count, 1) / len(corners))
+    valid = np.isfinite(values) & (nodata is None or values != nodata)
+    count: NDArray[Any] = _sums(valid.astype(np.uint8), factors).astype(working)
+    mean = _sums(np.where(valid, shares, 0), factors) / (np.maximum(count, 1) / math.prod(factors))
     result = cast(mean, values.dtype)
     if nodata is not None:
         step_off(nodata, result, mean, count > 0)
-    return np.where(count > 0, result, corners[0])
+    return np.where(count > 0, result, values[tuple(slice(None, None, n) for n in factors)])
+
+
+def _sums(values: NDArray[Any], factors: Shape) -> NDArray[Any]:
+    """The sum of each box, whose sides are 1 or 2."""
+    for axis, factor in enumerate(factors):
+        if factor > 1:
+            before = (slice(None),) * axis
+            values = values[(*before, slice(0, None, 2))] + values[(*before, slice(1, None, 2))]
+    return values

@@ -49,14 +49,9 @@ def _voxel_depth(raster: Raster) -> float:
     return (depth or 1) / max(widths, default=1)
 
 
-def factors(above: Shape, below: Shape) -> Shape:
-    """How many pixels of a level make one of the next, along each axis."""
-    return counts(above, below)
-
-
 def total_factors(shapes: Sequence[Shape]) -> list[Shape]:
     """How many pixels of the full resolution make one of each level."""
-    steps = (factors(*pair) for pair in pairwise(shapes))
+    steps = (counts(*pair) for pair in pairwise(shapes))
     return list(
         accumulate(steps, lambda a, b: tuple(map(mul, a, b)), initial=(1,) * len(shapes[0]))
     )

@@ -75,7 +75,7 @@ def _applied(raster: Raster, record: _Record) -> Raster:
     if record.format_version not in _VERSIONS:
         raise ValueError(f"it has version {record.format_version}, so upgrade nlm-stream")
     nodata = float(record.nodata) if isinstance(record.nodata, str) else record.nodata
-    raster = replace(raster, nodata=nodata, provenance=record.provenance)
+    raster = replace(raster, nodata=nodata, provenance=record.provenance or raster.provenance)
     if not record.axes:
         return raster
     shape = raster.pixels.shape

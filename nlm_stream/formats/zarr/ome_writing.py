@@ -38,10 +38,10 @@ def losses_of(raster: Raster) -> list[str]:
     shown = [appearance.DISPLAY_RANGES] if _ranges(raster) else []
     if "s" not in raster.axes:
         shown += appearance.kept_by_colours(raster)
-    return losses(raster, "OME-Zarr", (*_KEPT, *shown)) + axis_warnings(raster.axes)
+    return losses(raster, "OME-Zarr", (*_KEPT, *shown)) + _axis_warnings(raster.axes)
 
 
-def axis_warnings(axes: str) -> list[str]:
+def _axis_warnings(axes: str) -> list[str]:
     warnings = []
     if axes.count("t") > 1:
         warnings.append("OME-Zarr has one time axis, so the input's are flattened into one.")
@@ -51,7 +51,7 @@ def axis_warnings(axes: str) -> list[str]:
 
 
 def image_attributes(
-    raster: Raster, name: str, levels: Sequence[Level], factors: Shape, zarr_format: int
+    raster: Raster, name: str, levels: Sequence[Level], zarr_format: int
 ) -> dict[str, Any]:
     groups = stored_axes(raster.axes)
     last = [group[-1] for group in groups.values()]

@@ -5,13 +5,13 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from math import prod
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import Any
 
 from nlm_stream.errors import ProcessingError
 from nlm_stream.files import is_clutter, walk
 from nlm_stream.formats.format import Storage, losses
-from nlm_stream.formats.metadata.record import write_record
+from nlm_stream.formats.metadata.record import KEPT, write_record
 from nlm_stream.formats.raster import Level, Raster
 from nlm_stream.formats.storage import remote
 from nlm_stream.formats.storage.locations import check_owned, is_url, write_atomically
@@ -19,8 +19,6 @@ from nlm_stream.formats.zarr import ome_writing
 from nlm_stream.formats.zarr.chunking import Chunking, plan_chunking
 from nlm_stream.formats.zarr.variables import ATTRIBUTES, fill_attribute
 from nlm_stream.geometry.regions import Shape
-
-_KEPT = ("voxel size", "units", "time step", "channel names", "nodata value")
 
 
 @dataclass(frozen=True)
@@ -31,9 +29,13 @@ class ZarrOutput:
     raster: Raster
     warnings: tuple[str, ...]
     shapes: tuple[Shape, ...]
-    factors: Shape
     chunking: Chunking
-    ome: bool
+    name: str | None
+    """The OME image's. `None` for a plain array."""
+
+    @property
+    def ome(self) -> bool:
+        return self.name is not None
 
     @property
     def unit(self) -> Shape:
@@ -57,14 +59,13 @@ class ZarrOutput:
             _check_complete(location, chunking)
         check_owned(staging)
         attributes = write_record(self.raster, provenance, with_axes=not self.ome)
-        if not self.ome:
+        if self.name is None:
             foreign = self.raster.native.get(ATTRIBUTES, {})
             marks = fill_attribute(self.raster) if version == 3 else {}
             write_node(root, self.chunking.metadata(), foreign | marks | attributes, staging)
             return root
-        name = PurePath(self.destination).name[: -len(".ome.zarr")]
         levels = self.levels(staging)
-        attributes |= ome_writing.image_attributes(self.raster, name, levels, self.factors, version)
+        attributes |= ome_writing.image_attributes(self.raster, self.name, levels, version)
         for location, chunking in self._arrays(staging):
             write_node(location, chunking.metadata(), {}, staging)
         group = {"zarr_format": 3, "node_type": "group"} if version == 3 else {"zarr_format": 2}
@@ -88,24 +89,22 @@ def plan_zarr(
     raster: Raster,
     storage: Storage,
     shapes: tuple[Shape, ...],
-    factors: Shape,
-    ome: bool,
+    name: str | None,
 ) -> ZarrOutput:
     if is_url(location):
         remote.filesystem(location)  # Refuses an unknown scheme, or names a missing extra.
-    if ome:
+    if name is not None:
         axes = ome_writing.stored_axes(raster.axes)
-        warnings = losses(raster, "OME-Zarr", (*_KEPT, ome_writing.ORIGIN, ome_writing.COLOURS))
-        warnings += ome_writing.axis_warnings(raster.axes)
+        warnings = ome_writing.losses_of(raster)
     else:
         # Names must differ, and only `t` repeats.
         axes = {
             axis if raster.axes.count(axis) == 1 else f"{axis}{i}": (i,)
             for i, axis in enumerate(raster.axes)
         }
-        warnings = losses(raster, "zarr", (*_KEPT, "alpha", ATTRIBUTES))
+        warnings = losses(raster, "zarr", (*KEPT, ATTRIBUTES))
     chunking = plan_chunking(raster, storage, axes)
-    return ZarrOutput(location, raster, tuple(warnings), shapes, factors, chunking, ome)
+    return ZarrOutput(location, raster, tuple(warnings), shapes, chunking, name)
 
 
 def _tidy(root: str) -> None:

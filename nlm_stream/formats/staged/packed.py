@@ -1,0 +1,178 @@
+"""Outputs that many tasks write at once, each its own section of the same files.
+
+Compressed segments are encoded first, since their sizes decide where each will lie. Then the
+headers are written, and then the segments are put in their places.
+"""
+
+import shutil
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import starmap
+from math import lcm
+from pathlib import Path
+from typing import Any, BinaryIO, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlm_stream.errors import InputError
+from nlm_stream.formats.staged.level import RawLevel, raw_levels
+from nlm_stream.formats.staged.packing import Packing, Table
+from nlm_stream.formats.staged.section import Section, open_for_writing, section_memory
+from nlm_stream.geometry import regions
+from nlm_stream.geometry.regions import Region, Shape, whole
+
+Run: TypeAlias = Callable[[str, Callable[..., Any], Iterable[tuple[Any, ...]]], Sequence[Any]]
+"""Calls a function with each tuple of arguments, as tasks of one name, and returns the results."""
+
+_SECTION_VALUES = 2**20
+_LONGEST_COMMON_SIDE = 4096
+_FILES_A_TASK = 32
+_TABLE_BYTES = 64
+"""For each segment: its size and offset, and the copies that are made on the way to the file."""
+
+
+def in_turn(name: str, function: Callable[..., Any], arguments: Iterable[Any]) -> list[Any]:
+    """The `Run` of a caller without workers."""
+    return list(starmap(function, arguments))
+
+
+def fitted_unit(unit: Shape, segment: Shape, shape: Shape) -> Shape:
+    """The unit, enlarged only where its edges would meet those of segments too seldom."""
+    sides = zip(unit, segment, shape, regions.round_up(unit, segment), strict=True)
+    return tuple(
+        min(rounded, length) if part < length > _LONGEST_COMMON_SIDE < lcm(side, part) else side
+        for side, part, length, rounded in sides
+    )
+
+
+@dataclass(frozen=True)
+class PackedOutput:
+    """See `Output`."""
+
+    destination: str
+    shapes: tuple[Shape, ...]
+    dtype: np.dtype[Any]
+    unit: Shape
+    packing: Packing
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(self.packing.warnings)
+
+    @property
+    def finish_memory(self) -> int:
+        """For the tables of all segments. Each running task needs `task_memory` besides."""
+        box = self.packing.segments.box
+        return _TABLE_BYTES * sum(regions.count(shape, box) for shape in self.shapes)
+
+    @property
+    def task_memory(self) -> int:
+        return section_memory(self.levels("")[0], self.packing.segments.box)
+
+    @property
+    def task_count(self) -> int:
+        """How many tasks `finish` runs."""
+        steps = 1 + (self.packing.segments.sizes((1,) * len(self.unit)) is None)
+        sections = sum(regions.count(level.shape, self._box(level)) for level in self.levels(""))
+        return steps * sections + len(self._first_files())
+
+    def levels(self, staging: str) -> list[RawLevel]:
+        return raw_levels(staging, self.shapes, self.dtype, self.unit)
+
+    def finish(self, staging: str, provenance: Mapping[str, Any], run: Run = in_turn) -> str:
+        """This uses up the levels. To repeat it, `restore` the first and make the others anew."""
+        output, names = self._output(staging), self.packing.names
+        Path(staging, "sections").mkdir(exist_ok=True)
+        if names:
+            output.mkdir(exist_ok=True)
+        places = list(self._places(self.levels(staging)))
+        sizes = self._sizes(staging, places, run)
+        tables, offsets = self._lay_out(sizes)
+        shares = ((first, _share(tables, first)) for first in self._first_files())
+        run("header", partial(self._write_headers, staging, provenance), shares)
+        tasks = ((n, at, offsets[n][self._section(staging, n, at).grid].copy()) for n, at in places)
+        run("place", partial(self._step, Section.place, staging), tasks)
+        if names and (gone := set(names) - {file.name for file in output.iterdir()}):
+            raise InputError(f"The staged file {output / min(gone)} is missing.")
+        return str(output)
+
+    def restore(self, staging: str, run: Run = in_turn) -> None:
+        """Undo a `finish` that was cut short, so that the first level has its chunks again."""
+        output, receipts = self._output(staging), Path(staging, "sections")
+        if receipts.is_dir():
+            places = self._places(self.levels(staging)[:1])
+            run("restore", partial(self._step, Section.restore, staging), places)
+            shutil.rmtree(receipts)
+        if output.is_dir():
+            shutil.rmtree(output)
+        output.unlink(missing_ok=True)
+
+    def _output(self, staging: str) -> Path:
+        return Path(staging, "finished")
+
+    def _box(self, level: RawLevel) -> Shape:
+        common = tuple(map(lcm, level.unit, self.packing.segments.box))
+        return regions.grow(common, level.shape, _SECTION_VALUES, ())
+
+    def _places(self, levels: Sequence[RawLevel]) -> Iterator[tuple[int, Region]]:
+        """The level and the region of each section."""
+        for level in levels:
+            for region in regions.cut(whole(level.shape), self._box(level)):
+                yield level.number, region
+
+    def _section(self, staging: str, number: int, region: Region) -> Section:
+        return Section(self.packing, self.levels(staging)[number], region, self._output(staging))
+
+    def _step(
+        self, step: Callable[..., Any], staging: str, number: int, region: Region, *more: Any
+    ) -> Any:
+        return step(self._section(staging, number, region), *more)
+
+    def _sizes(
+        self, staging: str, places: Sequence[tuple[int, Region]], run: Run
+    ) -> list[NDArray[Any]]:
+        """For each level, the bytes of each segment in its grid."""
+        segments = self.packing.segments
+        known = [sizes for sizes in map(segments.sizes, self.shapes) if sizes is not None]
+        if known:
+            return known
+        grids = [np.empty(regions.counts(shape, segments.box), np.uint32) for shape in self.shapes]
+        results = run("encode", partial(self._step, Section.encode, staging), places)
+        for (number, region), sizes in zip(places, results, strict=True):
+            grids[number][self._section(staging, number, region).grid] = sizes
+        return grids
+
+    def _lay_out(self, sizes: Sequence[NDArray[Any]]) -> tuple[list[Table], list[NDArray[Any]]]:
+        """For each level, a table with one row a file, and the same offsets in the level's grid."""
+        order, tables, offsets = self.packing.segments.order, [], []
+        start: Any = self.packing.start
+        for grid in sizes:
+            stored = grid.transpose(order)
+            rows = stored.reshape(len(self.packing.names) or 1, -1)
+            ends = start + rows.cumsum(axis=1, dtype=np.int64)
+            tables.append(Table(ends - rows, rows))
+            offsets.append(tables[-1].offsets.reshape(stored.shape).transpose(np.argsort(order)))
+            start = ends[:, -1:]
+        return tables, offsets
+
+    def _first_files(self) -> range:
+        return range(0, len(self.packing.names) or 1, _FILES_A_TASK)
+
+    def _write_headers(
+        self, staging: str, provenance: Mapping[str, Any], first: int, tables: tuple[Table, ...]
+    ) -> None:
+        output, names = self._output(staging), self.packing.names[first : first + _FILES_A_TASK]
+
+        def files() -> Iterator[tuple[BinaryIO, list[Table]]]:
+            for row, path in enumerate([output / name for name in names] or [output]):
+                with open_for_writing(path, create=True) as file:
+                    yield file, [Table(offsets[row], sizes[row]) for offsets, sizes in tables]
+
+        self.packing.write_headers(files(), provenance)
+
+
+def _share(tables: Sequence[Table], first: int) -> tuple[Table, ...]:
+    rows = slice(first, first + _FILES_A_TASK)
+    return tuple(Table(offsets[rows], sizes[rows]) for offsets, sizes in tables)

@@ -1,0 +1,1 @@
+"""Writing TIFF files: plain ones, ImageJ hyperstacks and OME-TIFF."""
