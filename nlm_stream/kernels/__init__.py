@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from nlm_stream.kernels.filters import moments as moments
     from nlm_stream.kernels.filters import stencils as stencils
     from nlm_stream.kernels.nlm import distances as distances
-    from nlm_stream.kernels.nlm import edge_weights as edge_weights
+    from nlm_stream.kernels.nlm import edge_search as edge_search
     from nlm_stream.kernels.nlm import search as search
     from nlm_stream.kernels.nlm import similar_sets as similar_sets
     from nlm_stream.kernels.nlm import weights as weights

@@ -161,5 +161,5 @@ def features(
     cv_gain: float,
     edge_weight: float,
 ) -> Floats:
-    """The planes that `edge_weights.edge_aware` reads."""
+    """The planes that `edge_search.edge_change` reads."""
     return apply(_Features(axes), [grey, cv, edges], (cv_gain, edge_weight))

@@ -110,7 +110,7 @@ class Separable:
         def plus(along_z: Profile, total: Vector, y: int) -> Vector:
             # Where squaring again is free, it moves work from the adders to the idle multipliers.
             if along_z == (1.0,) and len(differences(0, y)) == 1:
-                return _add_squares(total, 1.0, differences(0, y))
+                return add_squares(total, 1.0, differences(0, y))
             return total + squares(along_z, y)
 
         for term, (along_z, along_y, _) in enumerate(self.terms):
@@ -173,7 +173,7 @@ class Scattered:
 
     def sum_columns(self, differences: Differences, sums: Memory, pitch: int) -> None:
         for row in range(self.sum_rows):
-            sums[row * pitch] = _add_squares(None, 1.0, differences(*divmod(row, self._height)))
+            sums[row * pitch] = add_squares(None, 1.0, differences(*divmod(row, self._height)))
 
     def finish(self, sums: Memory, pitch: int, table: Memory) -> list[Vector]:
         # Runs along x that are equally long are added up first, so a band reads each pixel once.
@@ -248,7 +248,7 @@ def _bell(radius: int) -> Profile:
     return tuple(math.exp(-2 * (m / (radius or 1)) ** 2) for m in range(-radius, radius + 1))
 
 
-def _add_squares(total: Vector | None, weight: float, differences: list[Vector]) -> Vector:
+def add_squares(total: Vector | None, weight: float, differences: list[Vector]) -> Vector:
     for difference in differences:
         scaled = difference if weight == 1 else difference * weight
         total = scaled * difference if total is None else fma(scaled, difference, total)
@@ -260,7 +260,7 @@ def _sum_squares(differences: Differences, along_z: Profile, y: int) -> Vector:
     total = None
     for z, weight in enumerate(along_z):
         if weight:
-            total = _add_squares(total, weight, differences(z, y))
+            total = add_squares(total, weight, differences(z, y))
     assert total is not None
     return total
 

@@ -5,15 +5,16 @@ turns those into weights in place, and the third adds each weight to both ends o
 fused pass would not fit the registers.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from nlm_stream.kernels.nlm.cutting import STRIP
 from nlm_stream.kernels.nlm.distances import Guide, Patch
 from nlm_stream.kernels.nlm.scratch import Scratch, Stack, band
 from nlm_stream.kernels.nlm.sums import Sums
 from nlm_stream.kernels.nlm.weights import Features, Rule
-from nlm_stream.kernels.simd.vectors import LANES, Index, Memory, Vector, join, loop
+from nlm_stream.kernels.simd.vectors import LANES, Index, Memory, Vector, join, loop, when
 
 
 @dataclass(frozen=True)
@@ -54,20 +55,14 @@ class Passes:
     def slot_rows(self) -> int:
         """The rows in a slot. Weights overwrite its first strip of column sums.
 
-        An asymmetric rule adds a strip for the second weight. A patch that is not compact is summed
-        one offset at a time, so its sums may spill into the slots that are still unused.
+        A patch that is not compact is summed one offset at a time, so its sums may spill into the
+        slots that are still unused.
         """
-        if not self.rule.symmetric:
-            return self.patch.sum_rows + STRIP
         return self.patch.sum_rows if self.patch.compact else STRIP
 
     @property
     def _slot_step(self) -> int:
         return self.slot_rows * self.scratch.pitch
-
-    @property
-    def _weight_places(self) -> list[int]:
-        return [0] if self.rule.symmetric else [0, self._slot_step - STRIP * self.scratch.pitch]
 
     def only(self, pairs: Pairs, slot: Index) -> Pairs:
         first_dx, slots = pairs.first_dx + slot, pairs.slots + slot * self._slot_step
@@ -87,9 +82,8 @@ class Passes:
 
         for here, there, sums in self._sweep(pairs, pixels):
             distance = join(self.patch.finish(sums, self.scratch.pitch, table))
-            weights = self.rule.weigh(distance, features(here), features(there), numbers)
-            for place, weight in zip(self._weight_places, weights, strict=True):
-                band(sums, pixels)[place] = weight
+            weight = self.rule.weigh(distance, features(here), features(there), numbers)
+            band(sums, pixels)[0] = weight
 
     def _sweep(
         self, pairs: Pairs, pixels: int, beyond: int = 0
@@ -103,28 +97,54 @@ class Passes:
                 one = one.moved((column - one.first_dx.at_least(0)) * LANES)
                 yield one.here, one.there + one.first_dx * LANES, one.slots
 
-    def add_up(self, pairs: Pairs, count: int, mine: Memory, theirs: Memory) -> None:
-        """Add one row of `count` slots to the totals at both ends, which may be the same row.
+    def add_row(
+        self,
+        pairs: Pairs,
+        counts: Sequence[int],
+        numbers: Sequence[Vector],
+        table: Memory,
+        totals: Sequence[Memory],
+    ) -> None:
+        """The second pass over one row, unless it is done, and the third for any of `counts`."""
+        if self.patch.compact:
+            self.weigh(pairs, numbers, table)
+        left, right = pairs.overhang
+        pixels = 3 if self.sums.count == 2 else 2  # more would not fit the registers
+        for count in counts:
+            with when(pairs.count.equals(count)):
+                for x in loop(0 - left, pairs.width + right, pixels):
+                    weights = partial(self._stored_weight, pairs.slots + x * LANES)
+                    self.add_pixels(pairs, x, pixels, count, weights, totals)
 
-        It takes a few pixels at a time, and keeps their sums in registers. Neighbours are always
-        added from left to right, so that rounding does not depend on where a piece starts.
+    def _stored_weight(self, slots: Memory, slot: int, pixel: int) -> list[Vector]:
+        return [slots[slot * self._slot_step + pixel * LANES]]
+
+    def add_pixels(
+        self,
+        pairs: Pairs,
+        x: Index,
+        pixels: int,
+        count: int,
+        weights_of: Callable[[int, int], list[Vector]],
+        totals: Sequence[Memory],
+    ) -> None:
+        """Add the pairs of a few pixels to the rows of totals at both ends, which may be one row.
+
+        `weights_of(slot, pixel)` is their weight in my mean and, if it differs, mine in theirs.
+        Neighbours are added from left to right, so rounding does not depend on the tiling.
         """
-        scratch, sums, (left, right) = self.scratch, self.sums, pairs.overhang
-        pixels = 3 if sums.count == 2 else 2  # more would not fit the registers
-        for x in loop(0 - left, pairs.width + right, pixels):
-            at = pairs.moved(x * LANES)
-            own = [sums.values(scratch, at.here.centre + n * LANES) for n in range(pixels)]
-            gathered: dict[int, list[Vector]] = {}
-            for step in range(count + pixels - 1):
-                dx = pairs.first_dx + step
-                values = sums.values(scratch, at.there.centre + dx * LANES)
-                total = sums.read(theirs, x + dx)
-                for n in range(max(step - count + 1, 0), min(step + 1, pixels)):
-                    slot = at.slots + (step - n) * self._slot_step + n * LANES
-                    weights = [slot[place] for place in self._weight_places]
-                    gaps, weights = sums.compare(own[n], values, weights)
-                    gathered[n] = sums.add(gathered.get(n), gaps, weights[0])
-                    total = sums.add(total, [-gap for gap in gaps], weights[-1])
-                sums.write(theirs, x + dx, total)
-            for n, more in gathered.items():
-                sums.write(mine, x + n, sums.merge(sums.read(mine, x + n), more))
+        scratch, sums, (mine, theirs) = self.scratch, self.sums, totals
+        at = pairs.moved(x * LANES)
+        own = [sums.values(scratch, at.here.centre + n * LANES) for n in range(pixels)]
+        gathered: dict[int, list[Vector]] = {}
+        for step in range(count + pixels - 1):
+            dx = pairs.first_dx + step
+            values = sums.values(scratch, at.there.centre + dx * LANES)
+            total = sums.read(theirs, x + dx)
+            for n in range(max(step - count + 1, 0), min(step + 1, pixels)):
+                gaps, weights = sums.compare(own[n], values, weights_of(step - n, n))
+                gathered[n] = sums.add(gathered.get(n), gaps, weights[0])
+                total = sums.add(total, [-gap for gap in gaps], weights[-1])
+            sums.write(theirs, x + dx, total)
+        for n, more in gathered.items():
+            sums.write(mine, x + n, sums.merge(sums.read(mine, x + n), more))

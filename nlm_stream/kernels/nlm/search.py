@@ -6,7 +6,7 @@ A pixel's neighbours are added in a fixed order, so its result does not depend o
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +33,7 @@ from nlm_stream.kernels.simd.vectors import (
 )
 
 # The largest pieces. Depth is free: only the layers that a window spans are held, in a ring.
-_PIECE_2D, _PIECE_3D = (1, 256, 128), (1024, 64, 64)
+_PIECE_2D, _PIECE_3D = (1, 128, 256), (1024, 64, 64)
 # Narrower, so that the layers and planes of a strip stay in the second-level cache.
 _PIECE_3D_OF_MANY_PLANES = (1024, 64, 32)
 _LONGEST_RUN = 11
@@ -70,6 +70,7 @@ def weighted_change(
     weights: Weights,
     unknown: Sequence[float] | None,
     features: Floats | Sequence[Floats] = (),
+    make_passes: Callable[..., Passes] = Passes,
 ) -> Floats:
     """The weighted mean of each pixel's window, less the pixel itself.
 
@@ -87,7 +88,7 @@ def weighted_change(
     scratch = Scratch.around(len(planes), largest, halo)
     first_value = 0 if guide is values else len(planes) - len(values)
     sums = Sums(first_value, len(values), weights.centre is None, unknown is not None)
-    passes = Passes(scratch, Guide(len(guide), unknown is not None), patch, weights.rule, sums)
+    passes = make_passes(scratch, Guide(len(guide), unknown is not None), patch, weights.rule, sums)
 
     pieces, runs = cut(shape[1:], largest, halo, search, patch.band), _runs(search)
     layers, open_layers = search[0] + 2 * patch.radius[0] + 1, search[0] + 1
@@ -177,13 +178,9 @@ def _search(passes: Passes, run_lengths: tuple[int, ...]) -> Kernel:
                 for y in loop(0, rows):
                     passes.weigh(one.moved(y * scratch.pitch), job.numbers, job.table)
         for y in loop(0, rows):
-            row = strip.moved(y * scratch.pitch)
-            if passes.patch.compact:
-                passes.weigh(row, job.numbers, job.table)
             totals = totals_row(job, z, top + y), totals_row(job, z + dz, top + y + dy)
-            for length in run_lengths:
-                with when(count.equals(length)):
-                    passes.add_up(row, length, *totals)
+            row = strip.moved(y * scratch.pitch)
+            passes.add_row(row, run_lengths, job.numbers, job.table, totals)
 
     def search_layer(job: _Job, z: Index) -> None:
         """Every pair that starts in this layer, and has an end in the piece."""

@@ -7,7 +7,7 @@ compiles nothing.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 from nlm_stream.kernels.simd.vectors import Bits, Number, Vector, fma, maximum, minimum, where
 
@@ -31,12 +31,10 @@ Features: TypeAlias = Callable[[int], Vector]
 class Rule(Protocol):
     """Its `repr` names the compiled code."""
 
-    symmetric: ClassVar[bool]
-
     def weigh(
         self, distance: Vector, mine: Features, theirs: Features, numbers: Sequence[Vector]
-    ) -> tuple[Vector, ...]:
-        """Their weight in my mean and, unless it is the same, my weight in theirs."""
+    ) -> Vector:
+        """The weight of each end in the other's mean."""
 
 
 @dataclass(frozen=True)
@@ -72,13 +70,12 @@ def decay_rate(strength: float, total: float) -> float:
 @dataclass(frozen=True)
 class _Exponential:
     offset: bool
-    symmetric: ClassVar[bool] = True
 
     def weigh(
         self, distance: Vector, mine: Features, theirs: Features, numbers: Sequence[Vector]
-    ) -> tuple[Vector, ...]:
+    ) -> Vector:
         rate, start = numbers
-        return (decay(distance, rate, start if self.offset else None),)
+        return decay(distance, rate, start if self.offset else None)
 
 
 def exponential(strength: float, total: float, offset: bool, centre: float | None) -> Weights:
@@ -90,20 +87,19 @@ def exponential(strength: float, total: float, offset: bool, centre: float | Non
 @dataclass(frozen=True)
 class _Ramp:
     axes: int
-    symmetric: ClassVar[bool] = True
 
     def weigh(
         self, distance: Vector, mine: Features, theirs: Features, numbers: Sequence[Vector]
-    ) -> tuple[Vector, ...]:
+    ) -> Vector:
         slope, intercept, mean_limit = numbers
         weight = minimum(maximum(fma(distance, slope, intercept), 0.0), 1.0)
         if not self.axes:
-            return (weight,)
+            return weight
         cosine = mine(1) * theirs(1)
         for axis in range(2, 1 + self.axes):
             cosine = fma(mine(axis), theirs(axis), cosine)
         unlike = (abs(mine(0) - theirs(0)) > mean_limit) | (cosine < 0.5)
-        return (where(unlike, 0.0, weight),)
+        return where(unlike, 0.0, weight)
 
 
 def ramp(strength: float, total: float, axes: int, mean_limit: float) -> Weights:

@@ -231,6 +231,12 @@ def _variable(kind: Any) -> Any:
         return builder.alloca(kind)
 
 
+def local_array(vectors: int) -> Memory:
+    """Room for this many vectors on the stack."""
+    array = _variable(ir.ArrayType(_FLOATS, vectors))
+    return Memory(_builder.get().bitcast(array, _FLOAT.as_pointer()))
+
+
 class Register:
     """A vector that one turn of a `loop` hands to the next."""
 

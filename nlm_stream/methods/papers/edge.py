@@ -88,14 +88,13 @@ class EdgeFilter(Filter):
         samples, rate = len(block.guide), partial(kernels.weights.decay_rate, self.strength)
         gains = self.cv_gain * rate(patch.total * samples), self.edge_weight * rate(1)
         features = edges.features(grey, cv, canny, self.axes, *gains)
-        return kernels.search.weighted_change(
+        return kernels.edge_search.edge_change(
             block.within(block.guide, inner),
             block.within(block.values, inner),
             patch,
             self.search,
-            kernels.edge_weights.edge_aware(len(features) - 2),
-            [2.0] * samples if block.has_invalid else None,
             block.within(features, inner),
+            block.has_invalid,
         )
 
 
