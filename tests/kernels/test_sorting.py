@@ -1,24 +1,25 @@
 import numpy as np
 import pytest
 
-from nlm_stream.kernels.simd.sorting import network
+from nlm_stream.kernels.compiler import kernel
+from nlm_stream.kernels.simd.sorting import room_for, sort_lanes, sorting_steps
+from nlm_stream.kernels.simd.vectors import LANES, traced
 
 
-@pytest.mark.parametrize("count", [2, 3, 8, 24, 48, 120, 342])
-def test_the_network_sorts(count):
-    values = np.random.default_rng(count).random((count, 200))
-    expected = np.sort(values, axis=0)
-    for pair in network(count):
-        values[pair] = np.sort(values[pair], axis=0)
-    np.testing.assert_array_equal(values, expected)
+@traced
+def traced_sort(source, count, target, steps, step_count):
+    sort_lanes(source, LANES, count, target, steps, step_count)
 
 
-@pytest.mark.parametrize(("count", "stride"), [(2, 1), (8, 1), (14, 2), (120, 16), (342, 64)])
-def test_its_later_rounds_finish_a_list_sorted_in_strides(count, stride):
-    values = np.random.default_rng(count).random((count, 200))
-    expected = np.sort(values, axis=0)
-    for first in range(stride):
-        values[first::stride].sort(axis=0)
-    for pair in network(count, below=stride):
-        values[pair] = np.sort(values[pair], axis=0)
-    np.testing.assert_array_equal(values, expected)
+sort = kernel(lambda *arguments: traced_sort(*arguments))
+
+
+@pytest.mark.parametrize("different", [2, 10**6])
+def test_lists_of_any_length_are_sorted(different):
+    random = np.random.default_rng(0)
+    for count in [*range(1, 140), 168, 256, 257, 342, 1330, 4100, 9999]:
+        source, target = np.full((2, room_for(count), LANES), np.inf, np.float32)
+        source[:count] = random.integers(different, size=(count, LANES)) / 7
+        steps = sorting_steps(count)
+        sort(source, count, target, steps, len(steps))
+        np.testing.assert_array_equal(target, np.sort(source, axis=0))

@@ -1,26 +1,26 @@
 """The search of `Adaptive`, which sorts each pixel's distances to find its similar set.
 
 It shares its patch distances and weights with `search`, but needs all of a pixel's distances at
-once, so it stores them for a narrow strip. A sorting network then sorts one pixel to a lane.
+once, so it stores them for a few pixels at a time.
 """
 
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.geometry.blocks import Floats, Triple, add, trim
 from nlm_stream.kernels.compiler import Kernel, specialised
-from nlm_stream.kernels.nlm.cutting import STRIP, Pieces, cut
+from nlm_stream.kernels.nlm.cutting import STRIP, Pieces, cut, round_up
 from nlm_stream.kernels.nlm.distances import Guide, Separable
-from nlm_stream.kernels.nlm.scratch import Plane, Scratch, Stack, as_inputs, as_outputs, band, store
+from nlm_stream.kernels.nlm.scratch import Plane, Scratch, Stack, as_inputs, as_outputs, store
 from nlm_stream.kernels.nlm.sums import Sums
 from nlm_stream.kernels.nlm.weights import LEAST_CENTRE_WEIGHT, decay, decay_rate
-from nlm_stream.kernels.simd.sorting import sort_lanes, sorting_plan
+from nlm_stream.kernels.simd.sorting import GROUP, room_for, sort_lanes, sorting_steps
 from nlm_stream.kernels.simd.vectors import (
     LANES,
     Index,
@@ -28,7 +28,6 @@ from nlm_stream.kernels.simd.vectors import (
     Mask,
     Memory,
     Register,
-    Rows,
     Vector,
     aligned_empty,
     aligned_zeros,
@@ -40,9 +39,10 @@ from nlm_stream.kernels.simd.vectors import (
 )
 
 _PIECE_2D, _PIECE_3D = (1, 128, 64), (16, 32, 32)
-# The pixels along x whose distances are stored at once, and those that are sorted together.
-_STORED, _SORTED = 8, 2
-_COLUMN = _SORTED * LANES
+# Distances are stored for this many pixels along x, in each row of a strip.
+_STORED = 8
+# An offset's distances by the box kernel and by the uniform one lie side by side.
+_BOTH = 2 * LANES
 
 
 def set_sizes(guide: Floats, patch: Triple, search: Triple, full: bool, invalid: bool) -> Floats:
@@ -67,6 +67,30 @@ def adaptive_change(
     return _run(guide, values, patch, search, len(smooth_above) == 2, has_invalid, numbers)
 
 
+class _Job(NamedTuple):
+    """All that the compiled search is given."""
+
+    planes: Sequence[Plane]
+    result: Sequence[Plane]
+    pieces: Pieces
+    offsets: Any
+    count: Any
+    nudges: Any
+    """A factor for each offset's distances."""
+    steps: Any
+    step_count: Any
+    numbers: Any
+    unknown: Any
+    loaded: Any
+    columns: Any
+    stored: Any
+    """The distances, as (pixel, offset, kernel, lane)."""
+    pixel_step: Any
+    ordered: Any
+    found: Any
+    """One layer of the result, still interleaved."""
+
+
 def _run(
     guide: Floats,
     values: Floats | None,
@@ -85,24 +109,34 @@ def _run(
     if not any(search):
         return result
     largest = _PIECE_3D if halo[0] else _PIECE_2D
-    scratch = Scratch.around(len(planes), largest, halo)
-    box = Separable.named("box", patch)
-    run = _similar_sets(scratch, Guide(len(guide), has_invalid), box, sums, full)
-
-    offsets = _offsets(search, scratch)
-    # Mirrored edges give equal distances. A nudge by a few roundings lets a set end between them.
-    nudges = (1 + np.arange(len(offsets)) % 31 * 2.0**-23).astype(np.float32)
-    tables = offsets, nudges, np.full(len(guide), 2**0.5, "f4")
-    plan = sorting_plan(len(offsets), _COLUMN)
+    scratch, box = Scratch.around(len(planes), largest, halo), Separable.named("box", patch)
     pieces = cut(result.shape[1:], largest, halo, (0, 0, 0), _STORED)
-    arrays = (
-        scratch.allocate(pieces.shape[0] + 2 * halo[0], pieces),
-        aligned_zeros(box.sum_rows, scratch.pitch),
-        aligned_empty(STRIP * _STORED, 2, len(offsets), LANES),
-        aligned_empty(len(plan[-1]), _COLUMN),
-        aligned_empty(len(result), scratch.rows, scratch.pitch),
+    offsets = _offsets(search, scratch)
+    count = len(offsets)
+    # The odd length spreads the pixels' distances over all the cache's sets.
+    stored = aligned_empty(STRIP * _STORED, round_up(count, GROUP) + 1, _BOTH)
+    ordered = aligned_empty(room_for(count), LANES)
+    stored[:, count:] = ordered[count:] = np.inf
+    job = _Job(
+        planes=as_inputs(planes),
+        result=as_outputs(result),
+        pieces=pieces,
+        offsets=offsets,
+        count=count,
+        # Mirrored edges give equal distances. These tiny differences let a set end between them.
+        nudges=(1 + np.arange(count) % 31 * 2.0**-23).astype(np.float32),
+        steps=sorting_steps(count),
+        step_count=len(sorting_steps(count)),
+        numbers=numbers,
+        unknown=np.full(len(guide), 2**0.5, np.float32),
+        loaded=scratch.allocate(pieces.shape[0] + 2 * halo[0], pieces),
+        columns=aligned_zeros(box.sum_rows, scratch.pitch),
+        stored=stored,
+        pixel_step=stored[0].size,
+        ordered=ordered,
+        found=aligned_empty(len(result), scratch.rows, scratch.pitch),
     )
-    run(as_inputs(planes), pieces, len(offsets), plan, tables, arrays, numbers, as_outputs(result))
+    _similar_sets(scratch, Guide(len(guide), has_invalid), box, sums, full)(job)
     return result
 
 
@@ -114,59 +148,56 @@ def _offsets(search: Triple, scratch: Scratch) -> NDArray[np.int64]:
 
 @dataclass(frozen=True)
 class _Distances:
-    """Under one kernel, the distances from a few pixels to every other in their windows."""
+    """Under one kernel, the distances from a pixel to every other in its window."""
 
     stored: Memory
-    count: Index
     bound: float
     """The variance that noise alone gives them."""
 
-    def __getitem__(self, offset: Index) -> Vector:
-        return band(self.stored, _SORTED)[offset * _COLUMN]
-
-    def all_similar(self) -> tuple[Mask, Vector]:
-        """Where the whole window passes the variance test, and how many pixels that is."""
-        spread = _Spread(self[Index.of(0)], self.bound)
-        for offset in loop(0, self.count):
-            spread.add(self[offset])
-        return spread.small(), spread.count.get()
-
-    def similar_set(self, ordered: Memory, plan: Sequence[Any]) -> tuple[Vector, Vector]:
-        """The size of the similar set, and the largest distance in it."""
-        column = band(ordered, _SORTED)
-        sort_lanes(band(self.stored, _SORTED), column, self.count, _COLUMN, plan)
-
-        spread = _Spread(column[0], self.bound)
-        size, farthest, growing = (Register(start, _COLUMN) for start in (0.0, 0.0, 1.0))
-        for at in loop(0, self.count * _COLUMN, _COLUMN):
-            spread.add(column[at])
-            growing.set(where(spread.small(), growing.get(), 0.0))
-            size.set(size.get() + growing.get())
-            farthest.set(maximum(column[at] * growing.get(), farthest.get()))
-        everything = spread.small()
-        return where(everything, spread.count.get(), size.get()), where(
-            everything, np.inf, farthest.get()
-        )
+    def __getitem__(self, offset: Integer) -> Vector:
+        return self.stored[offset * _BOTH]
 
 
 class _Spread:
-    """A running sample variance, taken about a value near the mean to keep its precision."""
+    """Whether the sample variance of the distances so far is within a bound.
 
-    def __init__(self, about: Vector, bound: float) -> None:
-        self._about, self._bound = about, bound
-        self._sum, self._squares = Register(0.0, _COLUMN), Register(0.0, _COLUMN)
-        self.count = Register(0.0)
+    It sums their gaps from the first distance, which keeps its precision where all are large.
+    """
 
-    def add(self, value: Vector) -> None:
-        gap = value - self._about
+    def __init__(self, first: Vector, bound: float) -> None:
+        self._first, self._bound = first, bound
+        self._sum, self._squares = Register(0.0), Register(0.0)
+
+    def add(self, distance: Vector) -> None:
+        gap = distance - self._first
         self._sum.set(self._sum.get() + gap)
         self._squares.set(fma(gap, gap, self._squares.get()))
-        self.count.set(self.count.get() + 1.0)
 
-    def small(self) -> Mask:
-        count, total = self.count.get(), self._sum.get()
-        allowed = count * fma(count, self._bound, -self._bound)
+    def small(self, count: Vector) -> Mask:
+        allowed, total = count * fma(count, self._bound, -self._bound), self._sum.get()
         return self._squares.get() * count <= fma(total, total, allowed)
+
+
+def _similar_set(job: _Job, by: _Distances, other: _Distances | None) -> tuple[Vector, Vector]:
+    """The size of a pixel's similar set, and the largest distance in it.
+
+    It is the whole window if that passes the variance test by this kernel, or by the `other`.
+    """
+    sort_lanes(by.stored, _BOTH, job.count, job.ordered, job.steps, job.step_count)
+    spread = _Spread(job.ordered[0], by.bound)
+    other_spread = _Spread(other[0], other.bound) if other else spread
+    seen, size, growing = Register(0.0), Register(0.0), Register(1.0)
+    for n in loop(0, job.count):
+        by.stored.prefetch(job.pixel_step + n * _BOTH)  # the next pixel's, for its sort
+        seen.set(seen.get() + 1.0)
+        spread.add(job.ordered[n * LANES])
+        if other:
+            other_spread.add(other[n])
+        growing.set(where(spread.small(seen.get()), growing.get(), 0.0))
+        size.set(size.get() + growing.get())
+    farthest = job.ordered.pick(maximum(size.get() - 1.0, 0.0))
+    whole = spread.small(seen.get()) | other_spread.small(seen.get())
+    return where(whole, seen.get(), size.get()), where(whole, np.inf, farthest)
 
 
 @specialised
@@ -179,104 +210,81 @@ def _similar_sets(
     bounds = [8 * float((p.weights() ** 2).sum()) / p.total**2 / guide.planes for p in patches]
     outputs = sums.samples if sums else 1 + full
 
-    def columns_at(stored: Memory, row: Index, x: Integer, count: Index) -> list[Memory]:
-        first = (row * _STORED + x) * 2 * LANES * count
-        return [stored + first, stored + first + count * _COLUMN]
+    def stored_at(job: _Job, y: Index, x: Integer) -> Memory:
+        return job.stored + (y * _STORED + x) * job.pixel_step
 
-    def store_distances(
-        strip: Memory, count: Index, tables: Sequence[Memory], columns: Memory, stored: Memory
-    ) -> None:
-        offsets, nudges, unknown = tables
+    def store_distances(job: _Job, corner: Memory) -> None:
         layers = range(-box.radius[0], box.radius[0] + 1)
-        mine = Stack(tuple(strip + z * scratch.z_step for z in layers))
-        for offset in loop(0, count):
+        mine = Stack(tuple(corner + z * scratch.z_step for z in layers))
+        for offset in loop(0, job.count):
+            theirs = mine + job.offsets.index(offset)
             for x in loop(0, (_STORED + 2 * box.radius[2]) * LANES, LANES):
-                theirs = mine + offsets.index(offset) + x
-                guide.sum_columns(box, scratch, mine + x, theirs, unknown, columns + x)
-            scales = [nudges.broadcast(offset) * (1 / (p.total * guide.planes)) for p in patches]
-            for row in loop(0, STRIP):
-                for left, kernel in product(range(0, _STORED, box.band), range(len(patches))):
-                    start = columns + first_rows[kernel] + scratch.step(0, row, left)
-                    found = patches[kernel].finish(start, scratch.pitch, offsets)
-                    for pixel, distance in enumerate(found, left):
-                        place = pixel % _SORTED
-                        target = columns_at(stored, row, pixel - place, count)[kernel]
-                        target[offset * _COLUMN + place * LANES] = distance * scales[kernel]
+                guide.sum_columns(box, scratch, mine + x, theirs + x, job.unknown, job.columns + x)
+            scales = [job.nudges.broadcast(offset) * (1 / p.total / guide.planes) for p in patches]
+            for y in loop(0, STRIP):
+                for left in range(0, _STORED, box.band):
+                    columns = job.columns + scratch.step(0, y, left)
+                    # Both are summed before either is stored, so LLVM shares their common term.
+                    by_kernel = [
+                        patch.finish(columns + first, scratch.pitch, job.offsets)
+                        for patch, first in zip(patches, first_rows, strict=True)
+                    ]
+                    for n, kernel in product(range(box.band), range(2)):
+                        target = stored_at(job, y, left + n) + offset * _BOTH
+                        target[kernel * LANES] = by_kernel[kernel][n] * scales[kernel]
 
-    def decide(
-        pixels: Rows,
-        by_box: _Distances,
-        by_uniform: _Distances,
-        sorter: tuple[Memory, Sequence[Any]],
-        offsets: Memory,
-        numbers: Sequence[Vector],
-    ) -> Sequence[Vector]:
-        rate, box_limit, uniform_limit = numbers
-        size, reach = by_box.similar_set(*sorter)
+    def decide(job: _Job, pixel: Memory, stored: Memory) -> Sequence[Vector]:
+        """The sizes of a pixel's similar sets or, given `sums`, its change."""
+        rate, box_limit, uniform_limit = job.numbers
+        by_box, by_uniform = (_Distances(stored + n * LANES, bounds[n]) for n in range(2))
+        size, reach = _similar_set(job, by_box, None if full else by_uniform)
+        sizes, smooth = [size], size > box_limit
         if full:
-            uniform_size, uniform_reach = by_uniform.similar_set(*sorter)
-            sizes = [size, uniform_size]
-            smooth = (size > box_limit) & (uniform_size > uniform_limit)
+            uniform_size, uniform_reach = _similar_set(job, by_uniform, None)
+            sizes, smooth = [size, uniform_size], smooth & (uniform_size > uniform_limit)
             reach = where(smooth, uniform_reach, reach)
-        else:
-            everything, window = by_uniform.all_similar()
-            sizes, reach = [where(everything, window, size)], where(everything, np.inf, reach)
-            smooth = sizes[0] > box_limit
         if sums is None:
             return sizes
 
-        own = sums.values(scratch, pixels)
-        totals = [Register(0.0, _COLUMN) for _ in range(sums.count)]
-        for offset in loop(0, by_box.count):
+        own, totals = sums.values(scratch, pixel), [Register(0.0) for _ in range(sums.count)]
+        for offset in loop(0, job.count):
             distance = where(smooth, by_uniform[offset], by_box[offset])
             similar = (distance if full else by_box[offset]) <= reach
-            theirs = sums.values(scratch, pixels + offsets.index(offset))
-            gaps, (weight,) = sums.compare(
-                own, theirs, [where(similar, decay(distance, rate), 0.0)]
-            )
+            weight = where(similar, decay(distance, rate), 0.0)
+            theirs = sums.values(scratch, pixel + job.offsets.index(offset))
+            gaps, (weight,) = sums.compare(own, theirs, [weight])
             added = sums.add([total.get() for total in totals], gaps, weight)
             for total, each in zip(totals, added, strict=True):
                 total.set(each)
         return sums.changes([total.get() for total in totals], LEAST_CENTRE_WEIGHT)
 
+    def found_at(job: _Job, y: Index, x: Index) -> list[Memory]:
+        return [job.found + n * scratch.plane_step + scratch.step(0, y, x) for n in range(outputs)]
+
+    def search_layer(job: _Job, z: Index) -> None:
+        (_, height, width), layer = job.pieces.shape, job.loaded + scratch.step(*job.pieces.halo)
+        for top in loop(0, height, STRIP):
+            for left in loop(0, width, _STORED):
+                corner = layer + scratch.step(z, top, left)
+                store_distances(job, corner)
+                for y in loop(0, (height - top).at_most(STRIP)):
+                    for x in loop(0, (width - left).at_most(_STORED)):
+                        decided = decide(job, corner + scratch.step(0, y, x), stored_at(job, y, x))
+                        places = found_at(job, top + y, left + x)
+                        for place, each in zip(places, decided, strict=True):
+                            place[0] = each
+
     @traced
-    def search(
-        planes: Sequence[Plane],
-        pieces: Pieces,
-        count: Index,
-        plan: Sequence[Any],
-        tables: Sequence[Memory],
-        arrays: Sequence[Memory],
-        numbers: Sequence[Vector],
-        result: Sequence[Plane],
-    ) -> None:
-        (depth, height, width), (loaded, columns, stored, ordered, found) = pieces.shape, arrays
+    def search(job: _Job) -> None:
+        def found(y: Index, x: Index) -> list[Vector]:
+            return [place[0] for place in found_at(job, y, x)]
 
-        def places(y: Index, x: Index) -> list[Memory]:
-            return [found + n * scratch.plane_step + scratch.step(0, y, x) for n in range(outputs)]
-
-        def strip(corner: Memory, z: Index, top: Index, left: Index) -> None:
-            store_distances(corner + scratch.step(z, top, left), count, tables, columns, stored)
-            for y in loop(0, (height - top).at_most(STRIP)):
-                for x in loop(0, (width - left).at_most(_STORED), _SORTED):
-                    pixels = band(corner + scratch.step(z, top + y, left + x), _SORTED)
-                    by_box, by_uniform = (
-                        _Distances(at, count, bound)
-                        for at, bound in zip(columns_at(stored, y, x, count), bounds, strict=True)
-                    )
-                    decided = decide(
-                        pixels, by_box, by_uniform, (ordered, plan), tables[0], numbers
-                    )
-                    for place, each in zip(places(top + y, left + x), decided, strict=True):
-                        band(place, _SORTED)[0] = each
-
-        for group in loop(0, pieces.groups):
-            for z in loop(0, depth + 2 * pieces.halo[0]):
-                scratch.load(planes, pieces, group, z, loaded + z * scratch.z_step)
+        depth = job.pieces.shape[0]
+        for group in loop(0, job.pieces.groups):
+            for z in loop(0, depth + 2 * job.pieces.halo[0]):
+                scratch.load(job.planes, job.pieces, group, z, job.loaded + z * scratch.z_step)
             for z in loop(0, depth):
-                for top in loop(0, height, STRIP):
-                    for left in loop(0, width, _STORED):
-                        strip(loaded + scratch.step(*pieces.halo), z, top, left)
-                store(result, pieces, group, z, lambda y, x: [place[0] for place in places(y, x)])
+                search_layer(job, z)
+                store(job.result, job.pieces, group, z, found)
 
-    return lambda *arguments: search(*arguments)
+    return lambda job: search(job)

@@ -197,6 +197,22 @@ class Memory(_Traced):
         """One element of a float32 array, in every lane."""
         return _broadcast(_builder.get().load((self + offset).value))
 
+    def pick(self, numbers: Vector) -> Vector:
+        """From a list of vectors, in each lane that lane of the vector with the given number."""
+        builder, picked = _builder.get(), _FLOATS(ir.Undefined)
+        for lane in range(LANES):
+            number = builder.fptosi(builder.extract_element(numbers.value, _INT32(lane)), _INT64)
+            element = builder.load((self + (Index(number) * LANES + lane)).value)
+            picked = builder.insert_element(picked, element, _INT32(lane))
+        return Vector(picked)
+
+    def prefetch(self, offset: Integer) -> None:
+        """Start to bring an element into the first-level cache. It need not exist."""
+        builder = _builder.get()
+        place = builder.bitcast((self + offset).value, ir.IntType(8).as_pointer())
+        to_read, soon, as_data = _INT32(0), _INT32(3), _INT32(1)
+        _intrinsic("llvm.prefetch.p0", ir.VoidType(), [place, to_read, soon, as_data])
+
     def index(self, offset: Integer) -> Index:
         """One element of an int64 array."""
         return Index(_builder.get().load((self + offset).value))
@@ -291,14 +307,16 @@ def if_any(mask: Mask) -> AbstractContextManager[Any]:
     return builder.if_then(builder.icmp_unsigned("!=", builder.bitcast(mask.value, bits), bits(0)))
 
 
+def _intrinsic(symbol: str, result: Any, operands: Sequence[Any]) -> Any:
+    builder, signature = _builder.get(), ir.FunctionType(result, [each.type for each in operands])
+    function = builder.module.globals.get(symbol) or ir.Function(builder.module, signature, symbol)
+    return builder.call(function, operands)
+
+
 def _call(name: str, *numbers: Number) -> Vector:
-    builder = _builder.get()
     operands = Vector.operands(*numbers)
     kind = operands[0].type
-    signature = ir.FunctionType(kind, [kind] * len(operands))
-    symbol = f"llvm.{name}.v{kind.count}f32"
-    function = builder.module.globals.get(symbol) or ir.Function(builder.module, signature, symbol)
-    return Vector(builder.call(function, operands))
+    return Vector(_intrinsic(f"llvm.{name}.v{kind.count}f32", kind, operands))
 
 
 def fma(a: Number, b: Number, c: Number) -> Vector:
@@ -361,6 +379,10 @@ class Bits(_Traced):
     def at_least(self, other: Bits) -> Bits:
         builder, pair = _builder.get(), (self.value, other.value)
         return Bits(builder.select(builder.icmp_signed(">", *pair), *pair))
+
+    def at_most(self, other: Bits) -> Bits:
+        builder, pair = _builder.get(), (self.value, other.value)
+        return Bits(builder.select(builder.icmp_signed("<", *pair), *pair))
 
     def as_floats(self) -> Vector:
         kind = ir.VectorType(_FLOAT, self.value.type.count)
