@@ -59,14 +59,14 @@ class Writer:
     pyramid: bool = False
 
 
-def import_extra(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or say how to install it."""
+def import_extra(module: str, extra: str, package: str = "") -> ModuleType:
+    """Import an optional dependency, or say how to install it. `package` is its name on PyPI."""
     try:
         return import_module(module)
     except ImportError as error:
         raise InputError(
-            f"This needs {module}, which is not installed. Run `pip install {module}`, or "
-            f'`pip install ".[{extra}]"` in a clone of nlm-stream.'
+            f"This needs {module}, which is not installed. Run `pip install {package or module}`, "
+            f'or `pip install ".[{extra}]"` in a clone of nlm-stream.'
         ) from error
 
 

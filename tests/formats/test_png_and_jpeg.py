@@ -3,8 +3,9 @@ import json
 import imagecodecs
 import numpy as np
 import pytest
+import rasterio
 import tifffile
-from PIL import Image
+from PIL import ExifTags, Image, PngImagePlugin
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.registry import open_raster
@@ -98,3 +99,83 @@ def test_a_photos_orientation_and_profile_travel(tmp_path):
     with Image.open(tmp_path / "a.png") as image:
         assert (image.getexif()[274], image.info["icc_profile"]) == (6, profile)
     assert open_raster(tmp_path / "a.png").native == raster.native
+
+
+def with_table(values, table):
+    picture = Image.fromarray(values)
+    picture.putpalette(np.asarray(table, "uint8").tobytes())
+    return picture
+
+
+@pytest.mark.parametrize("suffix", ["png", "tif", "bmp"])
+def test_palettes_that_hold_intensities(tmp_path, suffix):
+    values, path = noise((20, 30), "uint8"), tmp_path / f"a.{suffix}"
+    with_table(values, np.outer(range(256), (1, 1, 1))).save(path)
+    np.testing.assert_array_equal(pixels_of(open_raster(path)), values, strict=True)
+    assert not open_raster(path).native
+
+    with_table(values, np.outer(range(256), (1, 0, 1))).save(path)
+    np.testing.assert_array_equal(pixels_of(open_raster(path)), values)
+    assert "colour table" in save(open_raster(path), tmp_path / "a.nii").warnings[0]
+
+    # An optimiser lists only the greys that occur, in any order.
+    greys = np.random.default_rng(0).permutation(256)[:120]
+    with_table(values, np.outer(greys, (1, 1, 1))).save(path)
+    np.testing.assert_array_equal(pixels_of(open_raster(path)), greys[values])
+
+    with_table(values, noise((256, 3))).save(path)
+    with pytest.raises(InputError, match="palette"):
+        open_raster(path)
+
+
+@pytest.mark.parametrize("mode", ["L", "RGB"])
+def test_bmp_is_read_unless_it_is_cut_off(tmp_path, mode):
+    path = tmp_path / "a.bmp"
+    PHOTO.convert(mode).save(path)
+    np.testing.assert_array_equal(pixels_of(open_raster(path)), PHOTO.convert(mode))
+    path.write_bytes(path.read_bytes()[:-9])
+    with pytest.raises(InputError, match="ends before"):
+        open_raster(path)
+
+
+@pytest.mark.parametrize("suffix", ["png", "jpg", "bmp"])
+def test_a_resolution_is_a_pixel_size_or_is_carried_along(tmp_path, suffix):
+    path = tmp_path / f"a.{suffix}"
+    PHOTO.convert("L").save(path, dpi=(12700, 25400))
+    assert open_raster(path).scale == pytest.approx((1, 2), rel=1e-4)
+    PHOTO.convert("L").save(path, dpi=(300, 300))
+    assert not save(open_raster(path), tmp_path / "b.png").warnings
+    with Image.open(tmp_path / "b.png") as image:
+        assert image.info["dpi"] == pytest.approx((300, 300), rel=1e-4)
+
+
+@pytest.mark.parametrize("suffix", ["png", "jpg", "tif"])
+def test_a_cameras_metadata_is_reported_as_lost(tmp_path, suffix):
+    exif = Image.Exif()
+    exif[ExifTags.IFD.Exif] = {ExifTags.Base.ISOSpeedRatings: 6400}
+    exif[ExifTags.IFD.GPSInfo] = {1: "S"}
+    PHOTO.convert("RGB").save(tmp_path / f"a.{suffix}", exif=exif.tobytes())
+    (warning,) = save(open_raster(tmp_path / f"a.{suffix}"), tmp_path / "b.png").warnings
+    assert "EXIF, GPS position" in warning
+
+
+def test_texts_of_a_png_are_reported_as_lost(tmp_path):
+    texts = PngImagePlugin.PngInfo()
+    texts.add_text("Software", "any")
+    texts.add_text("Copyright", "someone", zip=True)
+    PHOTO.save(tmp_path / "a.png", pnginfo=texts)
+    assert list(open_raster(tmp_path / "a.png").native) == ["PNG text 'Copyright'"]
+
+
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+def test_a_transparent_colour_is_missing_data(tmp_path):
+    PHOTO.convert("L").save(tmp_path / "a.png", transparency=60)
+    save(open_raster(tmp_path / "a.png"), tmp_path / "b.png")
+    with rasterio.open(tmp_path / "b.png") as file:
+        assert file.nodata == 60
+    values = noise((9, 8, 3), "uint8")
+    values[2:4] = (1, 2, 3)
+    Image.fromarray(values).save(tmp_path / "a.png", transparency=(1, 2, 3))
+    valid = open_raster(tmp_path / "a.png").valid[0:9, 0:8, 0:3]
+    assert np.flatnonzero(~valid.any(axis=(1, 2))).tolist() == [2, 3]
+    assert valid[4:].all()

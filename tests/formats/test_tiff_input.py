@@ -14,7 +14,8 @@ from PIL import Image
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.registry import list_series, open_raster
-from nlm_stream.formats.tiff import imagej, reader
+from nlm_stream.formats.tiff import reader
+from nlm_stream.formats.tiff.dialects import imagej
 from tests.formats.support import noise, pixels_of
 
 GREY = {"photometric": "minisblack"}

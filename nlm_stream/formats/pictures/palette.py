@@ -8,11 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.errors import InputError
-from nlm_stream.formats.metadata.appearance import PALETTE_REFUSAL
-from nlm_stream.formats.raster import Mapped, Raster
-
-COLOUR_TABLE = "colour table"
-"""In `Raster.native`: a palette through which intensities are shown, as TIFF stores it."""
+from nlm_stream.formats.metadata.appearance import CHANNEL_TABLES, PALETTE_REFUSAL
+from nlm_stream.formats.raster import Mapped, PerChannel, Raster
 
 
 def with_palette(raster: Raster, table: NDArray[Any], path: str) -> Raster:
@@ -24,7 +21,7 @@ def with_palette(raster: Raster, table: NDArray[Any], path: str) -> Raster:
     if is_grey and np.array_equal(grey, np.arange(max(len(grey), 256))):
         return raster
     if _is_smooth(table) and (len(grey) >= 256 or not is_grey):
-        return replace(raster, native={**raster.native, COLOUR_TABLE: _stored(table)})
+        return replace(raster, native={**raster.native, **_shown(table)})
     if is_grey and len(set(grey.tolist())) > 2:
         lookup = partial(np.take, grey.astype(np.uint8), mode="clip")
         nodata = raster.nodata
@@ -43,5 +40,8 @@ def _is_smooth(table: NDArray[Any]) -> bool:
     return bool(0 < steps.max(initial=0) <= table.max(initial=0) / 8)
 
 
-def _stored(table: NDArray[Any]) -> bytes:
-    return np.pad(table, ((0, 0), (0, max(0, 256 - table.shape[1])))).astype("<u2").tobytes()
+def _shown(table: NDArray[Any]) -> dict[str, Any]:
+    if table.shape[1] > 256:
+        return {"palette": True}
+    padded = np.pad(table >> 8, ((0, 0), (0, 256 - table.shape[1])), "edge")
+    return {CHANNEL_TABLES: PerChannel([padded.astype(np.uint8).tobytes()])}

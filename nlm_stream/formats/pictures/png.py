@@ -3,10 +3,11 @@
 import json
 import struct
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from io import SEEK_CUR, BytesIO
+from io import SEEK_CUR, SEEK_END, BytesIO
+from itertools import takewhile
 from math import prod
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -96,6 +97,16 @@ def read_png(path: str) -> Raster:
     if b"tRNS" in chunks:
         raster = _with_transparent_colour(raster, path, colour, bits, chunks[b"tRNS"])
     return apply_record(raster, {KEY: json.loads(chunks[_RECORD])} if _RECORD in chunks else {})
+
+
+def outline(path: str) -> Hashable:
+    """Equal for whole files that can stand for one another as slices, and quick to find."""
+    with Path(path).open("rb") as file:
+        chunks = dict(takewhile(lambda chunk: chunk[0] != b"IDAT", _chunks(file)))
+        file.seek(-8, SEEK_END)
+        if file.read(4) != b"IEND":
+            raise ValueError("it does not end with its last chunk")
+    return tuple(map(chunks.get, (b"IHDR", b"PLTE", b"tRNS", b"pHYs", b"acTL")))
 
 
 def _chunks(file: BinaryIO) -> Iterator[tuple[bytes, bytes]]:

@@ -3,7 +3,7 @@
 import glob
 import os
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -14,10 +14,19 @@ from nlm_stream.errors import InputError
 from nlm_stream.formats.metadata.axis_names import without_repeats
 from nlm_stream.geometry.regions import Shape
 
-KINDS = {".tif": "tiff", ".tiff": "tiff", ".png": "png", ".jpg": "jpeg", ".jpeg": "jpeg"}
+KINDS = {
+    **dict.fromkeys((".tif", ".tiff"), "tiff"),
+    **dict.fromkeys((".jpg", ".jpeg"), "jpeg"),
+    ".png": "png",
+    ".bmp": "bmp",
+}
+BATCH = "If they are separate images, use `nlm-stream batch` (denoise_files in Python)."
 
 _NUMBER = re.compile(r"([0-9]+)")
 _LABEL = re.compile(r"(?<![a-z])(t|time|tp|z|c|ch|channel)\Z")
+_PLACE = re.compile(r"(?<![a-z])(position|well|site|field|fov|scene|series)_?\Z")
+"""Such a number counts images that are denoised one by one, as times are."""
+_NOTES = (".txt", ".log", ".xml", ".json", ".csv", ".ini", ".yaml", ".yml", ".md5", ".tfw", ".prj")
 _MOST_CHANNELS = 16
 _MOST_LISTED = 5
 _DOMINANCE = 5
@@ -35,25 +44,44 @@ class Listing:
 
 
 def kind_of(path: str) -> str | None:
-    return KINDS.get(Path(path).suffix.lower())
+    return KINDS.get(_split(path)[1])
+
+
+def _split(path: str) -> tuple[str, str]:
+    """The path without its suffix, and that, in lower case. `Path` is slow for 10,000 files."""
+    stem, dot, suffix = path.lower().rpartition(".")
+    return (stem, dot + suffix) if dot and os.sep not in suffix else (path.lower(), "")
 
 
 def find_images(location: str) -> list[str]:
     """The image files in a folder or matched by a glob, in numeric order."""
     is_folder = Path(location).is_dir()
-    found = [entry.path for entry in os.scandir(location)] if is_folder else _matches(location)
     # A dangling link stays in, so that it is named and not passed over.
-    images = [
-        path
-        for path in found
-        if kind_of(path) and not Path(path).name.startswith(".") and not Path(path).is_dir()
-    ]
+    if is_folder:
+        found = [entry.path for entry in os.scandir(location) if not entry.is_dir()]
+    else:
+        found = [path for path in _matches(location) if not Path(path).is_dir()]
+    found = [path for path in found if not path.rpartition(os.sep)[2].startswith(".")]
+    images = list(filter(kind_of, found))
+    _refuse_other_slices(location, [path for path in found if not kind_of(path)], len(images))
     if not images:
         raise InputError(
-            f"{location} {'holds' if is_folder else 'matches'} no TIFF, PNG or JPEG file. "
+            f"{location} {'holds' if is_folder else 'matches'} no TIFF, PNG, JPEG or BMP file. "
             "Name a folder of slices, a glob such as 'scan/*.tif', or one image file."
         )
     return sorted(images, key=lambda path: (_words(path), path))
+
+
+def _refuse_other_slices(location: str, others: Sequence[str], images: int) -> None:
+    """The few images beside a long sequence in another format are only its previews."""
+    runs = Counter((*_words(path)[::2], _split(path)[1]) for path in others)
+    for (*_, suffix), length in runs.most_common():
+        if length >= max(2, min(_DOMINANCE, images + 1) * images) and suffix not in _NOTES:
+            raise InputError(
+                f"{location} holds {length} numbered {str(suffix)[1:].upper() or 'unknown'} files, "
+                "but only TIFF, PNG, JPEG and BMP files are stacked as slices. Convert them to "
+                f"TIFF, or name one file. {BATCH}"
+            )
 
 
 def _matches(pattern: str) -> list[str]:
@@ -65,7 +93,7 @@ def _matches(pattern: str) -> list[str]:
 
 def _words(path: str) -> tuple[str | int, ...]:
     """The text and the numbers of a path without its suffix, in turn."""
-    parts = _NUMBER.split(str(Path(path).with_suffix("")).lower())
+    parts = _NUMBER.split(_split(path)[0])
     return tuple(int(part) if i % 2 else part for i, part in enumerate(parts))
 
 
@@ -79,7 +107,8 @@ def arrange(location: str, images: Sequence[str]) -> Listing:
     paths = _without_strays(location, images, warnings) if Path(location).is_dir() else images
     if len(set(map(_pattern, paths))) > 1:
         warnings.append(
-            f"The files of {location} share no pattern, and are taken in order of name."
+            f"The files of {location} share no pattern, and are taken for slices in order of "
+            f"name. {BATCH}"
         )
         return Listing(tuple(paths), (len(paths),), "?", tuple(warnings))
     words = list(map(_words, paths))
@@ -109,7 +138,9 @@ def _counted_axes(
                 f"The names in {location} count along axes of lengths {shape}, but there are "
                 f"only {len(words)} files. Add the missing ones, or choose some with a glob."
             )
-        warnings.append(f"No one number counts the files of {location}: they are taken by name.")
+        warnings.append(
+            f"No one number counts the files of {location}, so they are taken by name. {BATCH}"
+        )
     elif running and all(running):
         warnings += running[0]
     return (len(words),), "?"
@@ -124,17 +155,27 @@ def _without_strays(location: str, images: Sequence[str], warnings: list[str]) -
         starts = _listed([f"{len(run)} from {Path(run[0]).name}" for run in runs])
         raise InputError(
             f"{location} holds {len(runs)} sequences of slices: {starts}. Choose one with a glob, "
-            f"such as '{Path(location, _NUMBER.sub('*', Path(runs[0][0]).name))}'."
+            f"such as '{Path(location, _NUMBER.sub('*', Path(runs[0][0]).name))}'. {BATCH}"
         )
     if not runs:
         return images
     if strays := sorted(set(images) - set(runs[0])):
         names = _listed([Path(path).name for path in strays])
-        warnings.append(f"Left out of {location}, as they are not named like its slices: {names}.")
+        if len(strays) > 2 * len(runs[0]):
+            raise InputError(
+                f"Most files in {location} are not numbered as slices are: {names}. {BATCH} "
+                "Otherwise choose the slices with a glob."
+            )
+        advice = f" {BATCH}" if len(strays) >= len(runs[0]) else ""
+        warnings.append(
+            f"Left out of {location}, as they are not named like its slices: {names}.{advice}"
+        )
     return runs[0]
 
 
 def _axis(text_before: str, length: int) -> str:
+    if _PLACE.search(text_before):
+        return "t"
     label = _LABEL.search(text_before)
     if label is None or (label[1][0] == "c" and length > _MOST_CHANNELS):
         return "?"

@@ -1,8 +1,10 @@
 """Files of one shape and type, stacked along the axes that their names count."""
 
 import os
+import struct
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from math import prod
@@ -13,18 +15,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.errors import InputError
-from nlm_stream.formats import tiff
 from nlm_stream.formats.format import Reader, reading
 from nlm_stream.formats.metadata.calibration import calibration_of
 from nlm_stream.formats.metadata.record import apply_record
-from nlm_stream.formats.pictures.jpeg import read_jpeg
-from nlm_stream.formats.pictures.png import read_png
+from nlm_stream.formats.pictures import bmp, jpeg, png
+from nlm_stream.formats.pictures.side_files import with_side_files
 from nlm_stream.formats.raster import Pixels, Raster, Series
-from nlm_stream.formats.slices.names import Listing, arrange, find_images, kind_of
+from nlm_stream.formats.slices.likeness import are_unrelated
+from nlm_stream.formats.slices.names import BATCH, Listing, arrange, find_images, kind_of
 from nlm_stream.formats.storage.raw import RawPixels
-from nlm_stream.formats.tiff.opening import ome_set_files
-from nlm_stream.formats.tiff.reader import Entry, read_entries
-from nlm_stream.formats.tiff.tags import GEOREFERENCING
+from nlm_stream.formats.tiff import directories
+from nlm_stream.formats.tiff.meaning import with_unplaced_steps
+from nlm_stream.formats.tiff.opening import FileSet, find_set
+from nlm_stream.formats.tiff.reader import Entry, list_series, read_entries, read_series
+from nlm_stream.formats.tiff.tags import GEOREFERENCING, VALUE_CALIBRATION
 from nlm_stream.geometry.regions import Region, Shape, clamp, extent
 
 STACK = "nlm_stream_stack"
@@ -34,6 +38,18 @@ _OPEN_SLICES = 128
 """As deep as a usual tile with its halo, so that its neighbour parses no file again."""
 _RAW_SLICES = 8192
 """Parsing an uncompressed file costs more than reading a tile of it, and leaves only an offset."""
+_PICTURES = {"png": png.read_png, "jpeg": jpeg.read_jpeg, "bmp": bmp.read_bmp}
+_OUTLINES: dict[str | None, Callable[[str], Hashable]] = {
+    "tiff": directories.outline,
+    "png": png.outline,
+}
+_SHARED: dict[str, Callable[[Raster], object]] = {
+    GEOREFERENCING: lambda raster: raster.native.get(GEOREFERENCING),
+    VALUE_CALIBRATION: lambda raster: raster.native.get(VALUE_CALIBRATION),
+    "pixel size": lambda raster: (raster.scale, raster.units),
+    "nodata value": lambda raster: str(raster.nodata),
+}
+"""What the stack takes from its first slice, though the others may state their own."""
 
 
 @dataclass(frozen=True)
@@ -56,11 +72,23 @@ class _StackedPixels:
         for index in np.ndindex(extent(outer)):
             position = [part.start + i for part, i in zip(outer, index, strict=True)]
             path = str(Path(self.folder, self.names[np.ravel_multi_index(position, self.outer)]))
-            pixels = _slice_pixels(path)
-            if (pixels.shape, pixels.dtype) != (self.inner, self.dtype):
-                raise InputError(f"{path} has changed since it was opened. Open it again.")
-            values[index] = pixels[inner]
+            values[index] = self._read(path, inner)
         return values
+
+    def _read(self, path: str, region: Region) -> NDArray[Any]:
+        pixels = _slice_pixels(path)
+        if (pixels.shape, pixels.dtype) != (self.inner, self.dtype):
+            raise InputError(f"{path} has changed since it was opened. Open it again.")
+        return pixels[region]
+
+
+class _StackedMasks(_StackedPixels):
+    def _read(self, path: str, region: Region) -> NDArray[Any]:
+        valid = _open_slice(path).raster.valid
+        if valid is None:
+            return np.ones((), bool)
+        parts = zip(region, valid.shape, strict=True)
+        return valid[tuple(part if length > 1 else slice(0, 1) for part, length in parts)]
 
 
 def _open_slice(path: str) -> Entry:
@@ -87,36 +115,37 @@ def _raw_pixels(path: str, stamp: tuple[int, int]) -> RawPixels | None:
 
 @lru_cache(_OPEN_SLICES)
 def _parse_slice(path: str, stamp: tuple[int, int]) -> Entry:
-    if kind_of(path) != "tiff":
-        raster = read_png(path) if kind_of(path) == "png" else read_jpeg(path)
+    if read := _PICTURES.get(kind_of(path) or ""):
+        raster = with_side_files(read(path), path)
         listed = Series("0", raster.pixels.shape, raster.pixels.dtype)
         return Entry(listed, raster, calibration_of(raster))
     entries = read_entries(path, alone=True)
     images = [entry for entry in entries if not entry.series.auxiliary] or entries
     if len(images) != 1:
         raise InputError(
-            f"{path} holds {len(images)} images, so it is no slice. Open it by itself."
+            f"{path} holds {len(images)} images, so it is no slice. Open it by itself. {BATCH}"
         )
     return images[0]
 
 
-def _ome_set(images: Sequence[str]) -> set[str]:
-    """The TIFF files of the OME set that the images belong to. Strays sort first or last."""
-    middle = images[len(images) // 2]
-    members = ome_set_files(middle) if kind_of(middle) == "tiff" else ()
-    return set(filter(kind_of, members))
+def _set_among(images: Sequence[str]) -> FileSet:
+    """The set that the images belong to. Strays sort first or last."""
+    tiffs = [path for path in images if kind_of(path) == "tiff"]
+    return find_set(tiffs[len(tiffs) // 2], tiffs) if 2 * len(tiffs) >= len(images) else FileSet()
 
 
-def _is_whole_set(location: str, images: Sequence[str], members: set[str]) -> bool:
+def _is_whole_set(location: str, images: Sequence[str], found: FileSet) -> bool:
     """A glob may choose part of a set, whereas a folder should hold all of it."""
-    covered = members >= set(images) if Path(location).is_dir() else members == set(images)
-    return covered and len(members) > 1
+    members = set(filter(kind_of, found.members))
+    if not Path(location).is_dir():
+        return members == set(images)
+    return bool(members) and members >= {path for path in images if kind_of(path) == "tiff"}
 
 
 def _series(location: str) -> Sequence[Series]:
     images = find_images(location)
-    if _is_whole_set(location, images, _ome_set(images)):
-        return tiff.READER.series(images[0])
+    if _is_whole_set(location, images, found := _set_among(images)):
+        return list_series(*found.opens_by)
     listing = arrange(location, images)
     first = _open_slice(listing.paths[0])
     return [Series("0", (*_outer_shape(listing, first), *first.series.shape), first.series.dtype)]
@@ -124,53 +153,100 @@ def _series(location: str) -> Sequence[Series]:
 
 def _read(location: str, series: Series) -> Raster:
     images = find_images(location)
-    members = _ome_set(images)
-    if _is_whole_set(location, images, members):
-        return tiff.READER.read(images[0], series)
+    if _is_whole_set(location, images, found := _set_among(images)):
+        return read_series(found.opens_by, series)
     listing = arrange(location, images)
-    chunks, warnings = _survey(listing.paths)
-    if missing := sorted(member for member in members if not Path(member).exists()):
+    survey, first = _survey(listing.paths), _open_slice(listing.paths[0])
+    warnings = [*listing.warnings, *survey.warnings]
+    if missing := sorted(member for member in found.members if not Path(member).exists()):
         warnings.append(f"The slices belong to an OME-TIFF set of which {missing[0]} is missing.")
-    first = _open_slice(listing.paths[0])
     outer, inner = _outer_shape(listing, first), first.raster.pixels
-    folder = os.path.commonpath([Path(path).parent for path in listing.paths])
-    names = tuple(os.path.relpath(path, folder) for path in listing.paths)
-    chunks = (*(1 for _ in outer), *chunks)
+    folder = os.path.commonpath({path.rpartition(os.sep)[0] or os.sep for path in listing.paths})
+    names = tuple(path[len(folder) :].lstrip(os.sep) for path in listing.paths)
+    chunks = (*(1 for _ in outer), *survey.chunks)
+    masks = _StackedMasks(folder, names, outer, inner.shape, np.dtype(bool), chunks)
     raster = replace(
         first.raster,
         pixels=_StackedPixels(folder, names, outer, inner.shape, inner.dtype, chunks),
+        valid=masks if survey.has_masks else None,
         axes=_axes(listing.axes if outer == listing.shape else "?" * len(outer), first.raster.axes),
+        origin=first.raster.origin and (*(0.0 for _ in outer), *first.raster.origin),
         files=listing.paths,
-        warnings=(*listing.warnings, *warnings),
+        warnings=tuple(warnings),
     )
     raster = first.calibration.applied_to(raster)
     stack = first.attributes.get(STACK)
     if isinstance(stack, dict) and len(outer) == len(_recorded_shape(first)):
-        raster = replace(apply_record(raster, stack), nodata=raster.nodata)
-    return raster
+        raster = apply_record(raster, stack)
+        raster = replace(raster, nodata=first.raster.nodata, provenance=first.raster.provenance)
+    elif _are_separate(listing, raster):
+        warning = (
+            f"Neighbouring files in {location} do not look alike, as slices of one volume would. "
+            f"{BATCH} As a volume they come out worse, unless the axes are given as 'tyx'."
+        )
+        raster = replace(raster, warnings=(*raster.warnings, warning))
+    return with_unplaced_steps(raster, first.calibration)
 
 
-def _survey(paths: Sequence[str]) -> tuple[Shape, list[str]]:
-    """Check every file's header. Returns the largest chunks, and warnings."""
+def _are_separate(listing: Listing, raster: Raster) -> bool:
+    """Whether files that are taken for depth, for want of a label, plainly are not."""
+    if listing.axes.count("?") != 1 or any(BATCH in warning for warning in listing.warnings):
+        return False
+    axis = listing.axes.index("?")
+    if raster.axes[axis] != "z" or not {"y", "x"} <= set(raster.axes):
+        return False
+    step = prod(listing.shape[axis + 1 :])
+    paths = listing.paths[: step * listing.shape[axis] : step]
+    return are_unrelated(paths, lambda path: _open_slice(path).raster)
+
+
+@dataclass(frozen=True)
+class _Survey:
+    chunks: Shape
+    """The largest along each axis."""
+    has_masks: bool
+    warnings: list[str]
+
+
+def _survey(paths: Sequence[str]) -> _Survey:
+    """Check every file's header. Of those with the same outline, one is parsed for all."""
+    examples: dict[Hashable, str] = {}
+    counts = Counter(examples.setdefault(_outline(path), path) for path in paths)
     first = _open_slice(paths[0]).raster
     forms: dict[str, str] = {}
-    chunks, warnings, moved = first.pixels.chunks, list(first.warnings), False
-    for path in paths:
+    tally: Counter[str] = Counter()
+    chunks, has_masks, warnings = first.pixels.chunks, False, list(first.warnings)
+    differences: dict[str, str] = {}
+    for path, count in counts.items():
         raster = _open_slice(path).raster
-        forms[path] = f"{raster.pixels.shape} {raster.pixels.dtype}"
-        chunks = tuple(map(max, chunks, _slice_pixels(path).chunks))
+        form = f"{raster.pixels.shape} {raster.pixels.dtype}"
+        forms.setdefault(form, path)
+        tally[form] += count
+        chunks = tuple(map(max, chunks, raster.pixels.chunks))
+        has_masks |= raster.valid is not None
         warnings = warnings or list(raster.warnings)
-        moved |= raster.native.get(GEOREFERENCING) != first.native.get(GEOREFERENCING)
-    usual = Counter(forms.values()).most_common(1)[0][0]
-    for path, form in forms.items():
+        for name, of in _SHARED.items():
+            if of(raster) != of(first):
+                differences.setdefault(name, path)
+    usual = tally.most_common(1)[0][0]
+    for form, path in forms.items():
         if form != usual:
             raise InputError(
                 f"{path} is {form}, but the other slices are {usual}. "
-                "Move it away, or choose the slices with a glob."
+                f"Move it away, or choose the slices with a glob. {BATCH}"
             )
-    if moved:
-        warnings.append(f"The slices differ in georeferencing. That of {paths[0]} is kept.")
-    return chunks, warnings
+    warnings += [
+        f"The slices differ in {name}, first at {path}. That of {paths[0]} is used for all. {BATCH}"
+        for name, path in differences.items()
+    ]
+    return _Survey(chunks, has_masks, warnings)
+
+
+def _outline(path: str) -> Hashable:
+    """A file that has none, or that looks damaged, stands for itself."""
+    with suppress(KeyError, OSError, ValueError, struct.error):
+        return _OUTLINES[kind_of(path)](path)
+    return path
 
 
 def _recorded_shape(first: Entry) -> Shape:

@@ -19,6 +19,8 @@ Decoder: TypeAlias = Callable[[bytes, int, bytes | None], NDArray[Any]]
 
 def decoder(page: TiffPage, segment: Shape) -> Decoder:
     """For pages stored like this one, in segments of (depth, rows, columns, samples)."""
+    if page.compression == COMPRESSION.LERC:
+        return partial(_decode_lerc, page, segment)
     is_stream = page.compression not in TIFF.IMAGE_COMPRESSIONS and page.fillorder == 1
     if is_stream and segment[0] == 1 and isinstance(page.bitspersample, int):
         return partial(_decode_stream, page, segment)
@@ -32,6 +34,29 @@ def _decode_image(page: TiffPage, data: bytes, number: int, tables: bytes | None
     values = page.decode(data, number, jpegtables=tables, jpegheader=page.jpegheader)[0]
     assert values is not None
     return values
+
+
+def _decode_lerc(
+    page: TiffPage, segment: Shape, data: bytes, number: int, tables: bytes | None
+) -> NDArray[Any]:
+    """libtiff stores NaN, and an alpha band that is only on or off, as LERC's own mask."""
+    from imagecodecs import lerc_decode
+
+    _, _, columns, samples = segment
+    values, valid = lerc_decode(data, masks=True)
+    if valid is not None and valid.ndim == 3:
+        values, valid = np.moveaxis(values, 0, -1), np.moveaxis(valid, 0, -1)
+    values = np.atleast_3d(values)
+    if (values.shape[1], values.dtype) != (columns, page.dtype):
+        raise ValueError("a LERC strip or tile does not fit its page")
+    if page.parent.byteorder == ">":
+        values = values.byteswap()
+    valid = np.ones((len(values), columns, 1), bool) if valid is None else np.atleast_3d(valid)
+    if values.shape[2] == samples - 1:
+        values = np.concatenate([values, valid * values.dtype.type(255)], axis=2)
+    elif values.dtype.kind == "f":
+        values = np.where(valid, values, np.nan)
+    return values[np.newaxis]
 
 
 def _decode_stream(

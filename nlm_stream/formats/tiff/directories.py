@@ -1,11 +1,13 @@
-"""A check of a file's chain of page directories.
+"""A quick check of a file's chain of page directories.
 
 tifffile only logs a broken chain or a tag beyond the file's end, and goes on with fewer pages or
 without the tag.
 """
 
+import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
 from io import SEEK_END
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
@@ -21,16 +23,78 @@ _LAYOUT = frozenset({256, 257, 258, 259, 262, 277, 278, 284, 317, 322, 323, 339}
 # often have other tags that point nowhere, copied blindly from another file.
 _NEEDED = _LAYOUT | {270, 282, 283, 273, 279, 324, 325, 330, 338, 347}
 _NEEDED |= {33550, 33922, 34264, 34735, 34736, 34737, 42113}
+# Bits and format of each sample, resolution, palette, GeoTIFF and nodata.
+_MEANING = (258, 339, 282, 283, 320, 33550, 33922, 34264, 42113)
+_STK_PLANES = 33629
+_DESCRIBES_PLANES = re.compile(
+    rb"(?m:^(?:images|slices|frames|channels|cf|c\d)=.*)"
+    rb'|"shape": \[[^]]*\]|Size[ZCT]="\d+"|"truncated'
+)
+_MANY_PLANES = re.compile(rb'images=(?!1$)|"truncated')
 _ITEM_BYTES = {kind: struct.calcsize(f"<{code}") for kind, code in TIFF.DATA_FORMATS.items()}
 
 
-def count_layouts(path: str) -> int:
-    """In how many ways the pages are stored. Raises `ValueError` if a directory is damaged."""
+def count_layouts(path: str, open_end: bool = False) -> int:
+    """In how many ways the pages are stored. Raises `ValueError` if a directory is damaged.
+
+    With `open_end`, the last page may point to where an instrument would have written the next.
+    """
     with Path(path).open("rb") as file:
-        return len(set(_layouts(file)))
+        return len({page.layout for page in _directories(file, open_end)})
 
 
-def _layouts(file: BinaryIO) -> Iterator[tuple[_Entry, ...]]:
+def outline(path: str) -> Hashable:
+    """Equal for sound files that can stand for one another as slices, and quick to find.
+
+    Raises `ValueError` or `struct.error` for a file that needs a closer look.
+    """
+    with Path(path).open("rb") as file:
+        pages = list(_directories(file, open_end=False))
+        for page in pages:
+            offsets, counts = (page.numbers(*codes) for codes in ((273, 324), (279, 325)))
+            ends = [start + count for start, count in zip(offsets, counts, strict=True)]
+            if not (all(offsets) and all(counts) and max(ends) <= page.size):
+                raise ValueError("it lacks a strip or tile")
+        first = pages[0]
+        meaning = tuple(first.content(code) for code in _MEANING if code in first.entries)
+        described = tuple(_DESCRIBES_PLANES.findall(first.content(270)))
+        stored = sum(counts) if pages[-1].numbers(259) in ((), (1,)) else len(counts)
+        # One directory may stand for a whole stack, whose size then shows whether it is all there.
+        many = _STK_PLANES in first.entries or any(map(_MANY_PLANES.match, described))
+        size = first.size if many and len(pages) == 1 else 0
+        others = frozenset(first.entries)
+        return tuple(page.layout for page in pages), others, meaning, described, stored, size
+
+
+@dataclass(frozen=True)
+class _Directory:
+    file: BinaryIO
+    size: int
+    order: str
+    pointer: struct.Struct
+    entries: dict[int, _Entry]
+    layout: tuple[_Entry, ...]
+    """The entries that say how the page is stored."""
+
+    def content(self, code: int) -> bytes:
+        _, kind, count, value = self.entries.get(code, (code, 1, 0, 0))
+        length = count * _ITEM_BYTES.get(kind, 0)
+        if length <= self.pointer.size:
+            return self.pointer.pack(value)[:length]
+        self.file.seek(min(value, self.size))
+        return self.file.read(min(length, self.size))
+
+    def numbers(self, *codes: int) -> tuple[int, ...]:
+        """The value of the first of these tags that is there."""
+        for code in codes:
+            if code in self.entries:
+                _, kind, count, _ = self.entries[code]
+                letter = TIFF.DATA_FORMATS[kind][-1]
+                return struct.unpack(f"{self.order}{count}{letter}", self.content(code))
+        return ()
+
+
+def _directories(file: BinaryIO, open_end: bool) -> Iterator[_Directory]:
     size = file.seek(0, SEEK_END)
     file.seek(0)
     header = file.read(16)
@@ -48,14 +112,18 @@ def _layouts(file: BinaryIO) -> Iterator[tuple[_Entry, ...]]:
         seen.add(offset)
         file.seek(min(offset, size))
         (count,) = counter.unpack(file.read(counter.size).ljust(counter.size, b"\0"))
+        if not count and open_end and len(seen) > 1:
+            return
         if not count or offset + counter.size + count * entry.size + pointer.size > size:
             raise ValueError(f"the directory of page {len(seen)}, at byte {offset:,}, is missing")
-        entries = entry.iter_unpack(file.read(count * entry.size))
-        yield tuple(_checked(entries, pointer.size, size, len(seen)))
+        entries = list(entry.iter_unpack(file.read(count * entry.size)))
         (offset,) = pointer.unpack(file.read(pointer.size))
+        layout = tuple(_checked(entries, pointer.size, size, len(seen)))
+        by_code = {each[0]: each for each in reversed(entries)}
+        yield _Directory(file, size, order, pointer, by_code, layout)
 
 
-def _checked(entries: Iterator[_Entry], inline: int, size: int, page: int) -> Iterator[_Entry]:
+def _checked(entries: list[_Entry], inline: int, size: int, page: int) -> Iterator[_Entry]:
     """The entries that say how a page is stored."""
     for code, kind, count, value in entries:
         if code in _NEEDED:

@@ -1,39 +1,49 @@
-"""What a series' pixels mean, gathered from whichever dialect of TIFF describes them."""
+"""What a stack's pixels mean, gathered from whichever dialect of TIFF describes them."""
 
-import re
+import json
 from collections.abc import Mapping
-from math import hypot
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-from tifffile import PHOTOMETRIC, RESUNIT, TiffFile, TiffPage, TiffPageSeries
+from tifffile import PHOTOMETRIC, RESUNIT, TiffPage
 
 from nlm_stream.errors import InputError
-from nlm_stream.formats.metadata.appearance import BILEVEL_REFUSAL, PALETTE_REFUSAL
+from nlm_stream.formats.metadata.appearance import BILEVEL_REFUSAL
 from nlm_stream.formats.metadata.axis_names import without_repeats
-from nlm_stream.formats.metadata.calibration import Calibration, positive
-from nlm_stream.formats.metadata.units import convert
-from nlm_stream.formats.tiff import imagej, tags
+from nlm_stream.formats.metadata.calibration import Calibration, calibration_of, positive
+from nlm_stream.formats.metadata.ome_xml import OmeImage
+from nlm_stream.formats.pictures.resolution import DEFAULT_DPI, with_resolution
+from nlm_stream.formats.raster import Raster
+from nlm_stream.formats.tiff import tags
+from nlm_stream.formats.tiff.dialects import geo, imagej, instruments
+from nlm_stream.formats.tiff.stacks import Stack
 
-_AUXILIARY = re.compile(r"(thumbnail|label|macro|overview|map|probability)( ?image)?", re.I)
 _LAB = (PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB, PHOTOMETRIC.ITULAB)
-_MICROMETERS: dict[int, float] = {
-    RESUNIT.INCH: 25400,
-    RESUNIT.CENTIMETER: 1e4,
-    RESUNIT.MILLIMETER: 1e3,
-    RESUNIT.MICROMETER: 1,
+_IN_AN_INCH: dict[int, float] = {
+    RESUNIT.INCH: 1,
+    RESUNIT.CENTIMETER: 2.54,
+    RESUNIT.MILLIMETER: 25.4,
+    RESUNIT.MICROMETER: 25400,
 }
-_DEFAULT_DPI = (1, 72, 96)
-_LINEAR_UNIT_KEY = 3076
-_GEO_UNITS = {9001: "meter", 9002: "foot"}
+_SQUARE_ROOTS = 2
+_UNPLACED = {"t": "time step between planes", "z": "voxel size between planes"}
 
 
-def axes_of(series: TiffPageSeries, stated: bool) -> str:
-    """`stated` says whether the description of a series that tifffile wrote names its axes."""
-    letters = series.axes.upper()
-    if series.kind == "shaped" and not stated and "S" not in letters and series.ndim > 2:
+def read_attributes(stack: Stack) -> Mapping[str, Any]:
+    """The JSON in the description."""
+    page = stack.keyframe
+    if stack.kind == "imagej":
+        return imagej.read_attributes(page.imagej_description or "")
+    description = page.shaped_description or ""
+    return json.loads(description) if stack.kind == "shaped" and description[:1] == "{" else {}
+
+
+def axes_of(stack: Stack, stated: bool) -> str:
+    """`stated` says whether the description of a stack that tifffile wrote names its axes."""
+    letters = stack.axes.upper()
+    if stack.kind == "shaped" and not stated and "S" not in letters and len(letters) > 2:
         # The last two axes are pages whatever they mean, so a short last one may be colour.
-        letters = "Q" * series.ndim if series.shape[-1] <= 4 else letters
+        letters = "Q" * len(letters) if stack.shape[-1] <= 4 else letters
     if "C" not in letters:
         letters = letters.replace("E", "C")
     # Angles, tiles, phases and the like are denoised one by one, as time is.
@@ -43,101 +53,83 @@ def axes_of(series: TiffPageSeries, stated: bool) -> str:
     )
 
 
-def is_auxiliary(series: TiffPageSeries, first: TiffPageSeries) -> bool:
-    page = series.keyframe
-    if page.is_reduced or page.is_mask:
-        return True
-    if series.size >= first.size:
-        return False
-    beside_slide = series.kind == "generic" and first.keyframe.is_tiled and len(first.levels) > 1
-    return bool(_AUXILIARY.fullmatch(series.name)) or (beside_slide and not page.is_tiled)
-
-
-def refuse_unless_intensities(page: TiffPage, path: str) -> None:
+def refuse_unless_intensities(stack: Stack, path: str) -> None:
+    page = stack.keyframe
     if page.bitspersample == 1:
         raise InputError(BILEVEL_REFUSAL.format(path=path))
-    if page.photometric == PHOTOMETRIC.PALETTE and not _shows_intensities(page):
-        raise InputError(PALETTE_REFUSAL.format(path=path))
     if page.photometric in _LAB:
         raise InputError(f"{path} is in Lab colour, which is not read. Convert it to RGB first.")
-
-
-def _shows_intensities(page: TiffPage) -> bool:
-    """Microscopy software stores a grey image that has a smooth lookup table as a palette."""
-    first = page.parent.pages.first
-    if page.colormap is None or not (first.is_imagej or first.is_ome or first.is_lsm):
-        return False
-    # The ends are left out, since some tables mark saturation there.
-    steps = np.abs(np.diff(page.colormap[:, 1:-1].astype(int)))
-    return bool(steps.max(initial=0) <= page.colormap.max() / 8)
-
-
-def read_calibration(
-    tiff: TiffFile, page: TiffPage, sizes: Mapping[str, int], geo: Mapping[int, Any]
-) -> Calibration:
-    """From any dialect but OME. `geo` holds the page's GeoTIFF tags."""
-    if geo:
-        return _geo_calibration(geo)
-    if tiff.imagej_metadata:
-        pixel_size = {axis: step for axis, step in _pixel_size(page).items() if step}
-        return imagej.read_calibration(tiff.imagej_metadata, pixel_size, sizes)
-    if tiff.lsm_metadata:
-        meters = {
-            axis: positive(tiff.lsm_metadata.get(f"VoxelSize{axis.upper()}")) for axis in "zyx"
-        }
-        return _in_micrometers(
-            {a: convert(step, "meter", "micrometer") for a, step in meters.items()}
+    if page.photometric == PHOTOMETRIC.CFA:
+        raise InputError(
+            f"{path} is a camera's raw mosaic, whose neighbouring pixels differ in colour. "
+            "Develop it to RGB first, or save each colour as an image of its own."
         )
-    if (
-        page.is_svs
-        and page.is_tiled
-        and (match := re.search(r"\|MPP = ([\d.]+)", page.description))
-    ):
-        return _in_micrometers(dict.fromkeys("yx", positive(match[1])))
-    if (dpi := _dpi(page)) and not _is_for_print(*dpi):
-        return _in_micrometers({"x": 25400 / dpi[0], "y": 25400 / dpi[1]})
-    return Calibration()
+    if stack.kind == "mdgel" and (page.parent.mdgel_metadata or {})["FileTag"] == _SQUARE_ROOTS:
+        raise InputError(
+            f"{path} is an MD Gel file, which stores the square roots of its values. "
+            "Save it with linear values, for example what tifffile.imread gives."
+        )
 
 
-def print_resolution(page: TiffPage) -> dict[str, Any]:
-    """The entry for `Raster.native`, if the resolution is neither a default nor a pixel size."""
-    dpi = _dpi(page)
-    if dpi and _is_for_print(*dpi) and round(dpi[0]) not in _DEFAULT_DPI:
-        return {tags.PRINT_RESOLUTION: dpi}
-    return {}
+def calibrated(raster: Raster, page: TiffPage, ome: OmeImage | None) -> tuple[Raster, Calibration]:
+    """The raster with its voxel size, and all that the file states, even of axes that it lacks."""
+    tiff, map_tags = page.parent, raster.native.get(tags.GEOREFERENCING)
+    sizes = dict(zip(raster.axes, raster.pixels.shape, strict=True))
+    # In the order of trust. Each fills in the axes that those before it leave open.
+    found = [ome or Calibration()]
+    if map_tags:
+        found.append(geo.read_calibration(map_tags))
+    elif tiff.imagej_metadata and ome is None:
+        found.append(imagej.read_calibration(tiff.imagej_metadata, _pixel_size(page), sizes))
+    if page.shape == tiff.pages.first.shape:
+        found.append(instruments.read_calibration(tiff))
+    stated = _merged(found)
+    raster = stated.applied_to(raster)
+    if tiff.imagej_metadata and page.shape == tiff.pages.first.shape:
+        raster = imagej.described(raster, tiff.imagej_metadata, page)
+    if "x" not in stated.scale:
+        raster = _with_resolution(raster, page, trusted=ome is None)
+    return raster, _merged([stated, calibration_of(raster)])
 
 
-def _is_for_print(*dpi: float) -> bool:
-    """Programs stamp such resolutions on any picture, so they say nothing of the specimen."""
-    return round(max(dpi)) <= 1200
+def with_unplaced_steps(raster: Raster, stated: Calibration) -> Raster:
+    """The raster with the name of each step that may belong to planes that do not get it."""
+    native = {key: value for key, value in raster.native.items() if key not in _UNPLACED.values()}
+    placed = calibration_of(raster).scale
+    # Programs often call any stack's planes slices, but seldom call them frames.
+    for axis, carriers in ("t", "tz?"), ("z", "?"):
+        if axis in stated.scale and axis not in placed and set(carriers) & set(raster.axes):
+            native[_UNPLACED[axis]] = True
+    return replace(raster, native=native)
 
 
-def _pixel_size(page: TiffPage) -> dict[str, float | None]:
-    sizes: dict[str, float | None] = {}
+def _merged(found: list[Calibration]) -> Calibration:
+    scale: dict[str, float] = {}
+    units: dict[str, str] = {}
+    for each in found:
+        units |= {axis: unit for axis, unit in each.units.items() if axis not in scale}
+        scale = {**each.scale, **scale}
+    names = next((each.channel_names for each in found if each.channel_names), ())
+    position = next((each.position for each in found if each.position), {})
+    return replace(found[0], scale=scale, units=units, position=position, channel_names=names)
+
+
+def _pixel_size(page: TiffPage) -> dict[str, float]:
+    sizes = {}
     for axis in "yx":
         match page.tags.valueof(f"{axis.upper()}Resolution"):
-            case (pixels, length) if pixels:
-                sizes[axis] = positive(length / pixels)
+            case (pixels, length) if pixels and (size := positive(length / pixels)):
+                sizes[axis] = size
     return sizes
 
 
-def _dpi(page: TiffPage) -> tuple[float, float] | None:
-    sizes, unit = _pixel_size(page), _MICROMETERS.get(page.resolutionunit)
-    x, y = sizes.get("x"), sizes.get("y")
-    return (25400 / (x * unit), 25400 / (y * unit)) if x and y and unit else None
-
-
-def _in_micrometers(steps: Mapping[str, float | None]) -> Calibration:
-    scale = {axis: float(f"{step:.9g}") for axis, step in steps.items() if step}
-    return Calibration(scale=scale, units=dict.fromkeys(scale, "micrometer"))
-
-
-def _geo_calibration(geo: Mapping[int, Any]) -> Calibration:
-    steps, matrix = geo.get(33550, ())[:2], geo.get(34264, ())
-    if len(matrix) == 16:
-        steps = (hypot(matrix[0], matrix[4]), hypot(matrix[1], matrix[5]))
-    scale = {
-        axis: abs(step) for axis, step in zip("xy", steps, strict=False) if positive(abs(step))
-    }
-    unit = _GEO_UNITS.get(tags.geo_keys(geo).get(_LINEAR_UNIT_KEY, 0))
-    return Calibration(scale=scale, units=dict.fromkeys(scale, unit) if unit else {})
+def _with_resolution(raster: Raster, page: TiffPage, trusted: bool) -> Raster:
+    """Beside OME-XML that states no pixel size, a fine resolution is only some default."""
+    sizes, units = _pixel_size(page), _IN_AN_INCH.get(page.resolutionunit)
+    if len(sizes) == 2 and units:
+        resolved = with_resolution(raster, (units / sizes["x"], units / sizes["y"]))
+        if trusted or resolved.scale == raster.scale:
+            return resolved
+    if any(round(1 / size, 3) not in DEFAULT_DPI for size in sizes.values()):
+        return replace(raster, native={**raster.native, "resolution tags": True})
+    return raster

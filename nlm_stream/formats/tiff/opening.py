@@ -1,22 +1,32 @@
-"""Opening a TIFF file, with the other files of its OME set, only if all of them are sound."""
+"""Opening a TIFF file, with the other files of its set, only if all of them are sound."""
 
 import logging
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from tifffile import TiffFile
+from tifffile import TiffFile, TiffPage, TiffPageSeries
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import reading
 from nlm_stream.formats.metadata.ome_xml import OmeDocument, OmeImage, legal_xml, parse_ome_document
+from nlm_stream.formats.tiff.dialects import scanimage
 from nlm_stream.formats.tiff.directories import count_layouts
+from nlm_stream.formats.tiff.pages import check_extent
+from nlm_stream.formats.tiff.stacks import Page, Stack, whole_steps
 
 _log = logging.getLogger(__name__)
+
+_AUXILIARY = re.compile(r"(thumbnail|label|macro|overview|map|probability)( ?image)?", re.I)
+_BARE = ("generic", "uniform", "geotiff")
+"""The kinds of series that tifffile makes of pages that nothing describes."""
+_ACQUIRED = ("mmstack", "ndtiff")
+"""The kinds of series that Micro-Manager plans, and may not have finished."""
+_JOINING = ("is_ome", "is_imagej", "is_mmstack", "is_ndtiff")
 
 
 @dataclass(frozen=True)
@@ -31,37 +41,143 @@ class _OmeSet:
 
 @dataclass(frozen=True)
 class Opened:
-    tiff: TiffFile
-    ome_images: tuple[OmeImage, ...]
+    stacks: Sequence[Stack]
     files: tuple[str, ...]
+    ome_images: tuple[OmeImage, ...] = ()
+    ome_xml: str = ""
+
+
+@dataclass(frozen=True)
+class FileSet:
+    """The files that make one dataset, by their own account."""
+
+    members: tuple[str, ...] = ()
+    """Whether they exist or not."""
+    opens_by: tuple[str, ...] = ()
+    """What `open_tiff` needs to open them all."""
 
 
 @contextmanager
-def open_tiff(path: str, alone: bool) -> Iterator[Opened]:
-    """Open a file. If `alone`, it stands for its own pages even where it belongs to a set."""
-    with reading(path), _quietly(), ExitStack() as stack:
-        tiff = stack.enter_context(TiffFile(path))
-        ome = _ome_set(path, tiff)
-        if ome is not None and alone and len(ome.files) > 1:
-            ignored: dict[str, Any] = dict.fromkeys(("is_ome", "is_imagej", "is_mmstack"), False)
-            tiff = stack.enter_context(TiffFile(path, **ignored))
-        elif ome is not None:
-            _check_members(path, ome)
-            tiff = stack.enter_context(TiffFile(ome.root, omexml=ome.xml))
-        # ScanImage leaves its last pointer dangling, and NDPI has pointers of its own kind.
-        if not (tiff.is_scanimage or tiff.is_ndpi) and count_layouts(path) > 1:
-            # tifffile compares only a few pages before it takes all to be like the first.
-            tiff.is_uniform = False
-        images = () if ome is None else ome.document.images
-        files = ome.files if ome is not None and not alone else (path,)
-        yield Opened(tiff, tuple(image for image in images if image.in_tiff), files)
+def open_tiff(*paths: str, alone: bool = False) -> Iterator[Opened]:
+    """Open a file, or the consecutive files of a ScanImage acquisition.
+
+    If `alone`, a file stands for its own pages even where it belongs to a set.
+    """
+    with reading(paths[0]), _quietly(), ExitStack() as files:
+        tiff = files.enter_context(TiffFile(paths[0]))
+        if not tiff.pages:
+            raise ValueError("the directory of its first page is missing")
+        if scanimage.is_scanimage(tiff):
+            parts = [_scanimage_pages(path) for path in paths]
+            yield Opened([scanimage.read_stack(tiff, parts)], paths)
+        else:
+            yield _open_series(paths[0], tiff, alone, files)
 
 
-def ome_set_files(path: str) -> tuple[str, ...]:
-    """The files of the OME set that a file belongs to, whether they exist or not."""
+def _scanimage_pages(path: str) -> list[Page]:
+    """The file is closed again, since an acquisition may have thousands."""
+    with reading(path), Path(path).open("rb") as file:
+        is_linked = b"+" in file.read(4) or Path(path).stat().st_size < scanimage.LARGEST_LINKED
+        if is_linked and count_layouts(path, open_end=True) > 1:
+            raise ValueError("its frames differ in size or type")
+        # With the flag, tifffile only estimates where the pages lie.
+        with TiffFile(path, is_scanimage=not is_linked) as tiff:
+            return scanimage.read_pages(tiff)
+
+
+def _open_series(path: str, tiff: TiffFile, alone: bool, files: ExitStack) -> Opened:
+    ome, is_acquired = _ome_set(path, tiff), tiff.is_mmstack or tiff.is_ndtiff
+    if not is_acquired and (tiff.micromanager_metadata or {}).get("MajorVersion", 0) > 1:
+        raise InputError(
+            f"{path} is part of an NDTiff dataset whose NDTiff.index is missing, so the order of "
+            "its planes is unknown. Put that file in the same folder."
+        )
+    if alone and (len(ome.files) > 1 if ome else is_acquired):
+        ignored: dict[str, Any] = dict.fromkeys(_JOINING, False)
+        tiff = files.enter_context(TiffFile(path, **ignored))
+    elif ome is not None:
+        _check_members(path, ome, is_acquired)
+        tiff = files.enter_context(TiffFile(ome.root, omexml=ome.xml))
+    # NDPI has pointers of its own kind.
+    if not tiff.is_ndpi and count_layouts(path, open_end=is_acquired) > 1:
+        # tifffile compares only a few pages before it takes all to be like the first.
+        tiff.is_uniform = False
+    found = tiff.series
+    if not found:
+        raise ValueError("it has no page with pixels")
+    stacks = [_stack(tiff, series, found[0]) for series in found]
+    if ome is None or (tiff.is_ome and found[0].kind in _BARE):
+        return Opened(stacks, (path,))
+    images = tuple(image for image in ome.document.images if image.in_tiff)
+    if found[0].kind == "ome" and len(found) < len(images):
+        raise ValueError("it lacks some of the images that its OME-XML describes")
+    return Opened(stacks, (path,) if alone else ome.files, images, ome.xml)
+
+
+def _stack(tiff: TiffFile, series: TiffPageSeries, first: TiffPageSeries) -> Stack:
+    for level in series.levels[1:]:
+        for page in filter(None, level):
+            check_extent(page)
+    stack = Stack(
+        series.keyframe,
+        series,
+        tuple(map(int, series.shape)),
+        series.axes,
+        series.kind,
+        series.name,
+        auxiliary=_is_auxiliary(series, first),
+        offset=None if series.is_multifile else series.dataoffset,
+        warnings=_doubts(tiff, series),
+    )
+    return whole_steps(replace(stack, offset=None)) if series.kind in _ACQUIRED else stack
+
+
+def _is_auxiliary(series: TiffPageSeries, first: TiffPageSeries) -> bool:
+    page = series.keyframe
+    if page.is_reduced or page.is_mask:
+        return True
+    if series.size >= first.size:
+        return False
+    beside_slide = series.kind in _BARE and first.keyframe.is_tiled and len(first.levels) > 1
+    return bool(_AUXILIARY.fullmatch(series.name)) or (beside_slide and not page.is_tiled)
+
+
+def _doubts(tiff: TiffFile, series: TiffPageSeries) -> tuple[str, ...]:
+    page, path = series.keyframe, tiff.filehandle.path
+    if series.kind == "bif" or "OverlapsXY" in page.description:
+        return (f"The tiles of the slide {path} may overlap, and are read without stitching.",)
+    # Programs that crop or extend a file often copy its description, which then does not fit.
+    unread = series.kind in _BARE and (tiff.is_imagej or tiff.is_shaped or tiff.is_ome)
+    surplus = series.kind == "imagej" and len(tiff.pages) > series.size // page.size
+    if not unread and not surplus:
+        return ()
+    if len(tiff.pages) == 1 and _pixels_follow(page):
+        raise ValueError("it holds fewer planes than it describes")
+    return (
+        f"The description in {path} does not fit its pages, so it is read as {series.shape}. "
+        "Check that no plane is missing.",
+    )
+
+
+def _pixels_follow(page: TiffPage) -> bool:
+    """Whether a stack with one directory was cut off, rather than one of its planes saved apart."""
+    end = page.dataoffsets[0] + page.nbytes
+    directory_end = max(tag.valueoffset + tag.valuebytecount for tag in page.tags)
+    return page.is_final and directory_end < end < page.parent.filehandle.size - 1
+
+
+def find_set(path: str, beside: Sequence[str]) -> FileSet:
+    """A ScanImage file does not name the others of its set, so they are sought `beside` it."""
     with reading(path), _quietly(), TiffFile(path) as tiff:
-        ome = _ome_set(path, tiff)
-    return () if ome is None else ome.files
+        if tiff.pages and scanimage.is_scanimage(tiff):
+            parts = tuple(beside) if scanimage.are_parts(tiff, beside) else ()
+            return FileSet(parts, opens_by=parts)
+        if ome := _ome_set(path, tiff):
+            return FileSet(ome.files, opens_by=(beside[0],))
+        if tiff.is_mmstack or tiff.is_ndtiff:
+            names = dict.fromkeys(page.parent.filename for page in filter(None, tiff.series[0]))
+            return FileSet(tuple(str(Path(path).with_name(n)) for n in names), opens_by=(path,))
+    return FileSet()
 
 
 def _ome_set(path: str, tiff: TiffFile) -> _OmeSet | None:
@@ -96,12 +212,12 @@ def _ome_xml(tiff: TiffFile) -> str | None:
     return legal_xml(tiff.ome_metadata) if tiff.ome_metadata else None
 
 
-def _check_members(path: str, ome: _OmeSet) -> None:
+def _check_members(path: str, ome: _OmeSet, open_end: bool) -> None:
     for member in ome.files[1:]:
         _require(path, Path(member))
         if Path(member).suffix.lower() not in (".ome", ".xml"):
             with reading(member):
-                count_layouts(member)
+                count_layouts(member, open_end)
 
 
 def _require(path: str, member: Path) -> None:

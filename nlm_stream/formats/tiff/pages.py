@@ -1,4 +1,4 @@
-"""Regions of a series of pages, read strip by strip or tile by tile."""
+"""Regions of a stack of pages, read strip by strip or tile by tile."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,13 +9,14 @@ from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
-from tifffile import TiffFrame, TiffPage, TiffPageSeries
+from tifffile import TiffPage
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import reading
 from nlm_stream.formats.raster import Pixels
 from nlm_stream.formats.storage.raw import open_raw, read_box
 from nlm_stream.formats.tiff.decoding import Decoder, decoder
+from nlm_stream.formats.tiff.stacks import Page, Stack
 from nlm_stream.geometry.regions import Region, Shape, clamp, extent, pieces, relative
 
 
@@ -56,10 +57,12 @@ class _Page:
     def _segment(self, file: BinaryIO, number: int, inside: Region) -> NDArray[Any]:
         coding, offset, count = self.coding, self.offsets[number], self.counts[number]
         if coding.raw is not None:
-            last = np.ravel_multi_index([part.stop - 1 for part in inside], coding.segment)
-            if last * coding.raw.itemsize >= count:
+            # The last strip has fewer rows, and the file may end with it.
+            _, depth, rows, *row = coding.segment
+            shape = (1, depth, rows if depth > 1 else inside[2].stop, *row)
+            if prod(shape) * coding.raw.itemsize > count:
                 raise ValueError(f"the strip or tile at byte {offset:,} is too short")
-            return read_box(file, offset, coding.segment, coding.raw, inside)
+            return read_box(file, offset, shape, coding.raw, inside)
         file.seek(offset)
         data = file.read(count)
         if len(data) < count:
@@ -107,28 +110,26 @@ class PagedPixels:
         return values.reshape(extent(region))
 
 
-def series_pixels(series: TiffPageSeries, fill: float) -> Pixels:
-    """The pixels of a series in an open file, refused unless all of them are stored."""
-    keyframe, shape = series.keyframe, tuple(map(int, series.shape))
+def stack_pixels(stack: Stack, fill: float) -> Pixels:
+    """The pixels of a stack in an open file, refused unless all of them are stored."""
+    keyframe, shape = stack.keyframe, stack.shape
     coding = _coding(keyframe)
-    for level in series.levels[1:]:
-        for page in filter(None, level):
-            _check_extent(page)
-    if coding.raw is not None and not series.is_multifile and series.dataoffset:
+    if coding.raw is not None and stack.offset:
         if sum(keyframe.databytecounts) < keyframe.nbytes:
             raise ValueError("its strips are too short for the size that it states")
-        return open_raw(_path(keyframe), series.dataoffset, shape, coding.raw, range(len(shape)))
-    pages = list(_pages(series))
+        return open_raw(_path(keyframe), stack.offset, shape, coding.raw, range(len(shape)))
+    pages = list(_pages(stack))
     needed = prod(shape) // keyframe.size
     if len(pages) < needed:
         raise ValueError(f"it holds {len(pages):,} of the {needed:,} planes that it describes")
-    return PagedPixels(shape, series.dtype, pages, _page_axes(shape, keyframe.shaped), fill)
+    assert keyframe.dtype is not None
+    return PagedPixels(shape, keyframe.dtype, pages, _page_axes(shape, keyframe.shaped), fill)
 
 
-def _pages(series: TiffPageSeries) -> Iterator[_Page]:
-    first = series.keyframe
+def _pages(stack: Stack) -> Iterator[_Page]:
+    first = stack.keyframe
     codings: dict[int, _Coding] = {}
-    for page in filter(None, series):
+    for page in filter(None, stack.pages):
         key = page.keyframe or first
         if (key.shaped, key.dtype) != (first.shaped, first.dtype):
             raise InputError(
@@ -141,11 +142,11 @@ def _pages(series: TiffPageSeries) -> Iterator[_Page]:
         with reading(_path(page)):
             if min(len(offsets), len(counts)) < prod(coding.grid):
                 raise ValueError(f"a page of shape {key.shape} lists too few strips or tiles")
-        _check_extent(page)
+        check_extent(page)
         yield _Page(_path(page), coding, tuple(offsets), tuple(counts), page.jpegtables)
 
 
-def _path(page: TiffPage | TiffFrame) -> str:
+def _path(page: Page) -> str:
     return page.parent.filehandle.path
 
 
@@ -163,7 +164,8 @@ def _coding(page: TiffPage) -> _Coding:
     else:
         segment = (1, 1, min(page.rowsperstrip, rows), columns, samples)
     assert page.dtype is not None
-    plain = (page.compression, page.predictor, page.fillorder) == (1, 1, 1)
+    # As in libtiff, a predictor means nothing without compression.
+    plain = (page.compression, page.fillorder) == (1, 1)
     is_raw = plain and page.bitspersample == 8 * page.dtype.itemsize
     return _Coding(
         page.shaped,
@@ -173,7 +175,7 @@ def _coding(page: TiffPage) -> _Coding:
     )
 
 
-def _check_extent(page: TiffPage | TiffFrame) -> None:
+def check_extent(page: Page) -> None:
     end = max(map(add, page.dataoffsets, page.databytecounts), default=0)
     size = page.parent.filehandle.size
     if end > size:

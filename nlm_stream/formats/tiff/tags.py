@@ -1,42 +1,42 @@
 """The tags that travel from a TIFF input to a TIFF output, through `Raster.native`."""
 
 import re
-from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
-from tifffile import DATATYPE, EXTRASAMPLE, PHOTOMETRIC, TiffPage
+from tifffile import DATATYPE, EXTRASAMPLE, TiffPage
 
 from nlm_stream.formats.metadata.appearance import (
+    CHANNEL_TABLES,
     COLOUR_MODEL,
     COLOUR_PROFILE,
     ORIENTATION,
     PREMULTIPLIED,
     implied_colour_model,
 )
-from nlm_stream.formats.pictures.palette import COLOUR_TABLE
 from nlm_stream.formats.pictures.resolution import PRINT_RESOLUTION
 from nlm_stream.formats.raster import Raster
+from nlm_stream.formats.tiff.dialects import geo
 
 Tag: TypeAlias = tuple[int, int, int, Any, bool]
 """Code, type, count, value, and whether only the first page gets it: tifffile's `extratags`."""
 
 GEOREFERENCING = "georeferencing"
 """The value of each GeoTIFF tag, by its code."""
+VALUE_CALIBRATION = "calibration of values"
+"""The lines of ImageJ's description that turn stored numbers into values, by their keys."""
 _GDAL_METADATA = "GDAL metadata"
+_GDAL_SCALING = "scale and offset of values"
 KEPT = (
-    *(GEOREFERENCING, _GDAL_METADATA, PRINT_RESOLUTION),
-    *(COLOUR_MODEL, COLOUR_TABLE, COLOUR_PROFILE, PREMULTIPLIED, ORIENTATION),
+    *(GEOREFERENCING, _GDAL_METADATA, _GDAL_SCALING, PRINT_RESOLUTION),
+    *(COLOUR_MODEL, CHANNEL_TABLES, COLOUR_PROFILE, PREMULTIPLIED, ORIENTATION),
 )
 
-_GEO_TYPES = {
-    **dict.fromkeys((33550, 33922, 34264, 34736, 50844), DATATYPE.DOUBLE),
-    34735: DATATYPE.SHORT,
-    34737: DATATYPE.ASCII,
-}
 _ORIENTATION, _ICC, _GDAL, _NODATA = 274, 34675, 42112, 42113
 _STATISTICS = re.compile(r'\s*<Item name="STATISTICS_.*?</Item>', re.DOTALL)
+_SCALING = re.compile(r'role="(scale|offset)">(-?\d+\.?\d*(?:e[-+]?\d+)?)<')
+_OF_A_BAND = re.compile(r'(<Item [^>]*sample=")(\d+)(".*?</Item>)', re.DOTALL)
 _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 _BASE_SAMPLES = {"minisblack": 1, "miniswhite": 1, "rgb": 3, "ycbcr": 3, "separated": 4}
 _JPEG = (6, 7, 33007, 34892)
@@ -57,28 +57,19 @@ def read_nodata(page: TiffPage) -> float | None:
 
 def read_native(page: TiffPage) -> dict[str, Any]:
     tags = page.tags
-    geo = {code: _stored(page, code) for code in _GEO_TYPES if code in tags}
     gdal = _STATISTICS.sub("", str(tags.valueof(_GDAL, "")))
     model = _colour_model(page)
     implied = implied_colour_model(page.samplesperpixel, read_alpha(page))
-    has_table = page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None
     found = {
-        GEOREFERENCING: geo,
+        GEOREFERENCING: geo.read_tags(page),
         _GDAL_METADATA: "<Item" in gdal and gdal,
+        _GDAL_SCALING: any(float(n) != (role == "scale") for role, n in _SCALING.findall(gdal)),
         COLOUR_MODEL: model != implied and model,
-        COLOUR_TABLE: has_table and np.asarray(page.colormap, "<u2").tobytes(),
         COLOUR_PROFILE: isinstance(tags.valueof(_ICC), bytes) and tags.valueof(_ICC),
         PREMULTIPLIED: EXTRASAMPLE.ASSOCALPHA in page.extrasamples,
         ORIENTATION: tags.valueof(_ORIENTATION) in range(2, 9) and int(tags.valueof(_ORIENTATION)),
     }
     return {key: value for key, value in found.items() if value}
-
-
-def _stored(page: TiffPage, code: int) -> Any:
-    if _GEO_TYPES[code] == DATATYPE.ASCII:
-        # Keys point into this text by position, and tifffile's value is stripped and decoded.
-        return page.tags[code].astuple()[3].rstrip(b"\0")
-    return tuple(np.ravel(page.tags[code].value).tolist())
 
 
 def _colour_model(page: TiffPage) -> str:
@@ -95,9 +86,10 @@ def colour_options(raster: Raster, samples: int) -> dict[str, Any]:
     model = raster.native.get(COLOUR_MODEL)
     if model is None or _BASE_SAMPLES[model] > samples:
         model = implied_colour_model(samples, raster.alpha) if "s" in raster.axes else "minisblack"
-    table = np.frombuffer(raster.native.get(COLOUR_TABLE, b""), "<u2").reshape(3, -1)
-    if samples == 1 and raster.pixels.dtype == np.uint8 and table.shape[1] == 256:
-        return {"photometric": "palette", "colormap": table}
+    tables = raster.native.get(CHANNEL_TABLES, ())
+    if samples == 1 and raster.pixels.dtype == np.uint8 and len(tables) == 1:
+        table = np.frombuffer(tables[0], np.uint8).reshape(3, 256)
+        return {"photometric": "palette", "colormap": table.astype(np.uint16) * 257}
     alpha = "assocalpha" if PREMULTIPLIED in raster.native else "unassalpha"
     extras = range(_BASE_SAMPLES[model], samples)
     return {
@@ -108,11 +100,10 @@ def colour_options(raster: Raster, samples: int) -> dict[str, Any]:
 
 def extra_tags(raster: Raster) -> list[Tag]:
     native = raster.native
-    values: list[tuple[int, int, Any]] = [
-        (code, _GEO_TYPES[code], value) for code, value in native.get(GEOREFERENCING, {}).items()
-    ]
+    places = geo.moved(native.get(GEOREFERENCING, {}), raster)
+    values: list[tuple[int, int, Any]] = [(c, geo.TYPES[c], value) for c, value in places.items()]
     if _GDAL_METADATA in native:
-        values.append((_GDAL, DATATYPE.ASCII, native[_GDAL_METADATA].encode()))
+        values.append((_GDAL, DATATYPE.ASCII, _of_bands(native[_GDAL_METADATA], raster).encode()))
     if COLOUR_PROFILE in native:
         values.append((_ICC, DATATYPE.UNDEFINED, native[COLOUR_PROFILE]))
     if ORIENTATION in native:
@@ -122,13 +113,19 @@ def extra_tags(raster: Raster) -> list[Tag]:
     return [(code, kind, len(value), value, code != _ORIENTATION) for code, kind, value in values]
 
 
+def _of_bands(gdal: str, raster: Raster) -> str:
+    """GDAL's metadata of the bands that a region holds, under their new numbers."""
+    spans = zip(raster.axes, raster.start, raster.pixels.shape, strict=False)
+    bands = next((range(first, first + n) for axis, first, n in spans if axis in "cs"), None)
+
+    def renumbered(item: re.Match[str]) -> str:
+        number = int(item[2])
+        return f"{item[1]}{number - bands.start}{item[3]}" if bands and number in bands else ""
+
+    return gdal if bands is None else _OF_A_BAND.sub(renumbered, gdal)
+
+
 def _number_text(number: float) -> str:
     return (
         str(int(number)) if abs(number) <= 2**64 and number == int(number) else str(float(number))
     )
-
-
-def geo_keys(geo: Mapping[int, Any]) -> dict[int, int]:
-    """The GeoTIFF keys whose value is one number."""
-    keys = geo.get(34735, ())
-    return {keys[i]: keys[i + 3] for i in range(4, len(keys) - 3, 4) if keys[i + 1] == 0}

@@ -1,0 +1,107 @@
+"""The ways in which a TIFF file marks pixels as missing."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from math import isclose
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlm_stream.errors import InputError
+from nlm_stream.formats.metadata import cf
+from nlm_stream.formats.raster import Mapped, Pixels, Raster
+from nlm_stream.formats.tiff import tags
+from nlm_stream.formats.tiff.opening import open_tiff
+from nlm_stream.formats.tiff.pages import stack_pixels
+from nlm_stream.formats.tiff.stacks import Stack
+from nlm_stream.geometry.regions import Region, Shape, grow, whole
+
+_PEEKED_VALUES = 1 << 22
+
+
+def with_missing(raster: Raster, path: str, stack: Stack, others: Sequence[Stack]) -> Raster:
+    """The raster with its file's mask, if it has one, and its nodata value made exact."""
+    raster = _with_exact_nodata(raster)
+    masks = [other for other in others if other.keyframe.is_mask and not stack.keyframe.is_mask]
+    if masks:
+        raster = replace(raster, native={**raster.native, "transparency mask": True})
+    for mask in masks:
+        if (shape := _fitted(mask, raster)) is not None:
+            return replace(raster, valid=stack_pixels(replace(mask, shape=shape), fill=0))
+    if not stack.auxiliary and Path(side := f"{path}.msk").is_file():
+        return replace(raster, valid=_side_mask(side, raster), files=(*raster.files, side))
+    if stack.keyframe.is_pilatus and raster.pixels.dtype.kind == "i":
+        # The gaps between the detector's modules are -1, and its bad pixels -2.
+        return replace(raster, valid=Mapped(raster.pixels, _is_count, np.dtype(bool)))
+    if tags.GEOREFERENCING in raster.native and raster.alpha and raster.nodata is None:
+        # GDAL takes a map's alpha band for its mask.
+        return replace(raster, valid=_Sample(raster.pixels, raster.axes.find("s"), raster.alpha[0]))
+    return raster
+
+
+def _is_count(values: NDArray[Any]) -> NDArray[Any]:
+    return values >= 0
+
+
+def _fitted(mask: Stack, raster: Raster) -> Shape | None:
+    """The mask's shape with all the raster's axes, if it fits one sample, or each of them."""
+    shape = raster.pixels.shape
+    one = tuple(1 if axis == "s" else n for axis, n in zip(raster.axes, shape, strict=True))
+    stored = [n for n in mask.shape if n > 1]
+    return next((each for each in (one, shape) if [n for n in each if n > 1] == stored), None)
+
+
+def _side_mask(path: str, raster: Raster) -> Pixels:
+    with open_tiff(path, alone=True) as opened:
+        for mask in opened.stacks:
+            if (shape := _fitted(mask, raster)) is not None:
+                return stack_pixels(replace(mask, shape=shape), fill=0)
+    raise InputError(
+        f"The mask {path} does not fit its image of shape {raster.pixels.shape}. Move it away, "
+        "or give the image one mask for all bands, for example with gdal_translate -mask 1."
+    )
+
+
+def _with_exact_nodata(raster: Raster) -> Raster:
+    """Programs print the most extreme float with six digits, and store it with all of them."""
+    pixels, nodata = raster.pixels, raster.nodata
+    if nodata is None or pixels.dtype.kind != "f":
+        return raster
+    extreme = float(np.copysign(np.finfo(pixels.dtype).max, nodata))
+    if pixels.dtype.itemsize < 4 or nodata == extreme or not isclose(nodata, extreme, rel_tol=1e-5):
+        return raster
+    # Either may be what is stored. Both read as the one that the first pixels hold.
+    marks = [extreme, nodata]
+    with suppress(InputError), np.errstate(over="ignore"):
+        first = pixels[whole(grow(pixels.chunks, pixels.shape, _PEEKED_VALUES, ()))]
+        if (first == pixels.dtype.type(nodata)).any():
+            marks.reverse()
+    return cf.decode(raster, {"missing_value": marks})
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """One index along an axis, which keeps a length of 1."""
+
+    pixels: Pixels
+    axis: int
+    index: int
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(1 if axis == self.axis else n for axis, n in enumerate(self.pixels.shape))
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.pixels.dtype
+
+    @property
+    def chunks(self) -> Shape:
+        return tuple(map(min, self.pixels.chunks, self.shape))
+
+    def __getitem__(self, region: Region) -> NDArray[Any]:
+        one = slice(self.index, self.index + 1)
+        return self.pixels[(*region[: self.axis], one, *region[self.axis + 1 :])]
