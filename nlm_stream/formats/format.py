@@ -9,7 +9,7 @@ from types import ModuleType
 from typing import Any
 
 from nlm_stream.errors import InputError
-from nlm_stream.formats.raster import Pixels, Raster, Series
+from nlm_stream.formats.raster import Raster, Series
 from nlm_stream.geometry.regions import Region, Shape, describe
 
 
@@ -39,8 +39,6 @@ class Finished:
     """A denoised image, ready to be streamed into a file."""
 
     raster: Raster
-    lower_levels: Sequence[Pixels]
-    """Each half the size of the one before along y and x, rounded up. Empty without a pyramid."""
     storage: Storage
     provenance: Mapping[str, Any]
     """The "version", "method" and "model" that made it, as JSON values."""
@@ -56,7 +54,6 @@ class Writer:
     """The path has the destination's own name, in a scratch folder."""
     memory: Callable[[Raster], int]
     """The most bytes that `write` holds at once."""
-    pyramid: bool = False
 
 
 def import_extra(module: str, extra: str, package: str = "") -> ModuleType:

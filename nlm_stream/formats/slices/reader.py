@@ -161,6 +161,14 @@ def _read(location: str, series: Series) -> Raster:
     if missing := sorted(member for member in found.members if not Path(member).exists()):
         warnings.append(f"The slices belong to an OME-TIFF set of which {missing[0]} is missing.")
     outer, inner = _outer_shape(listing, first), first.raster.pixels
+    if not outer:
+        return read_series(listing.paths, list_series(*listing.paths)[0])
+    recorded = _recorded_shape(first)
+    if recorded and len(listing.paths) < prod(recorded) and Path(location).is_dir():
+        warnings.append(
+            f"{location} holds {len(listing.paths):,} of the {prod(recorded):,} slices that were "
+            "written. The others are missing."
+        )
     folder = os.path.commonpath({path.rpartition(os.sep)[0] or os.sep for path in listing.paths})
     names = tuple(path[len(folder) :].lstrip(os.sep) for path in listing.paths)
     chunks = (*(1 for _ in outer), *survey.chunks)
@@ -176,7 +184,7 @@ def _read(location: str, series: Series) -> Raster:
     )
     raster = first.calibration.applied_to(raster)
     stack = first.attributes.get(STACK)
-    if isinstance(stack, dict) and len(outer) == len(_recorded_shape(first)):
+    if isinstance(stack, dict) and len(outer) == len(recorded or ()):
         raster = apply_record(raster, stack)
         raster = replace(raster, nodata=first.raster.nodata, provenance=first.raster.provenance)
     elif _are_separate(listing, raster):
@@ -249,17 +257,19 @@ def _outline(path: str) -> Hashable:
     return path
 
 
-def _recorded_shape(first: Entry) -> Shape:
+def _recorded_shape(first: Entry) -> Shape | None:
     match first.attributes.get(STACK):
         case {"shape": [*shape]} if all(type(n) is int and n > 0 for n in shape):
             return tuple(shape)
-    return ()
+    return None
 
 
 def _outer_shape(listing: Listing, first: Entry) -> Shape:
     """Names cannot show an axis of length 1, which the record of a complete output does."""
     recorded = _recorded_shape(first)
-    return recorded if recorded and prod(recorded) == len(listing.paths) else listing.shape
+    if recorded is None or prod(recorded) != len(listing.paths):
+        return listing.shape
+    return recorded
 
 
 def _axes(outer: str, inner: str) -> str:

@@ -39,7 +39,7 @@ class StreamedOutput:
         path = scratch / Path(self.destination).name
         raster = replace(self.raster, pixels=self.levels(staging)[0])
         try:
-            self.format.writer.write(path, Finished(raster, [], self.storage, provenance))
+            self.format.writer.write(path, Finished(raster, self.storage, provenance))
         except BaseException:
             shutil.rmtree(scratch, ignore_errors=True)
             raise

@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 from tifffile import DATATYPE, EXTRASAMPLE, TiffPage
 
 from nlm_stream.formats.metadata.appearance import (
@@ -81,15 +82,26 @@ def _colour_model(page: TiffPage) -> str:
     return model if model in _BASE_SAMPLES else "minisblack"
 
 
+def kept(raster: Raster) -> list[str]:
+    """The keys of `native` that `colour_options` and `extra_tags` put into any TIFF file."""
+    return [*KEPT, *[CHANNEL_TABLES] * (_palette(raster) is not None)]
+
+
+def _palette(raster: Raster) -> NDArray[np.uint16] | None:
+    tables = raster.native.get(CHANNEL_TABLES, ())
+    samples = dict(zip(raster.axes, raster.pixels.shape, strict=True)).get("s", 1)
+    if (raster.pixels.dtype, len(tables), samples) != (np.uint8, 1, 1):
+        return None
+    return np.frombuffer(tables[0], np.uint8).reshape(3, 256).astype(np.uint16) * 257
+
+
 def colour_options(raster: Raster, samples: int) -> dict[str, Any]:
     """tifffile's options for pages with this many of the raster's colour samples."""
     model = raster.native.get(COLOUR_MODEL)
     if model is None or _BASE_SAMPLES[model] > samples:
         model = implied_colour_model(samples, raster.alpha) if "s" in raster.axes else "minisblack"
-    tables = raster.native.get(CHANNEL_TABLES, ())
-    if samples == 1 and raster.pixels.dtype == np.uint8 and len(tables) == 1:
-        table = np.frombuffer(tables[0], np.uint8).reshape(3, 256)
-        return {"photometric": "palette", "colormap": table.astype(np.uint16) * 257}
+    if samples == 1 and (palette := _palette(raster)) is not None:
+        return {"photometric": "palette", "colormap": palette}
     alpha = "assocalpha" if PREMULTIPLIED in raster.native else "unassalpha"
     extras = range(_BASE_SAMPLES[model], samples)
     return {
