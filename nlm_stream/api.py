@@ -78,7 +78,7 @@ def denoise(
             # Where nothing is estimated, the caller counts on nothing being read.
             estimated = not isinstance(method, Model) and options.get("sigma") is None
             request.check_dtype_holds(model, runner if estimated else None)
-        result: Any = denoise_lazily(request.source, model, request.dtype)
+        result: Any = denoise_lazily(request.source, model, request.dtype, request.raster.pixels)
     else:
         threads = request.threads()
         model = request.fit(threads)

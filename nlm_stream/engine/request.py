@@ -1,23 +1,21 @@
 """The options that every entry point shares, from their checks to a fitted method."""
 
 import logging
-import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
-import dask
 import numpy as np
 
 from nlm_stream.engine.first_pass.survey import FirstPass
 from nlm_stream.engine.progress import as_progress
 from nlm_stream.engine.rounding import dtype_losses
-from nlm_stream.engine.runners.machine import Limit, allowed_cores
+from nlm_stream.engine.runners.choice import runner_for, threads_for
 from nlm_stream.engine.runners.runner import Runner, Threads
 from nlm_stream.engine.source.alignment import facing_as, in_order_of, lie_apart
-from nlm_stream.engine.source.arrays import is_dask, is_instance
+from nlm_stream.engine.source.arrays import is_dask
 from nlm_stream.engine.source.image import raster_of
 from nlm_stream.engine.source.labelled import with_labels_of
 from nlm_stream.engine.source.opening import (
@@ -116,29 +114,17 @@ class Request:
         return isinstance(self.raster.pixels, np.ndarray)
 
     def threads(self) -> Threads:
-        workers = self.options["workers"]
-        return Threads(Limit(workers, "as asked") if workers else allowed_cores())
+        return threads_for(self.options["workers"])
 
     @contextmanager
     def runner(self, ambient: bool = True) -> Iterator[Runner]:
         """The given cluster; else, with `ambient`, what dask is set to use; else threads."""
         client, workers = self.options["client"], self.options["workers"]
-        ambient = ambient and workers is None
-        if client is None and ambient:
-            client = _current_client()
-        if client is not None:
-            from nlm_stream.engine.runners.cluster import on_cluster
-
-            with on_cluster(client, self.files) as cluster:
-                if workers:
-                    self.warn("workers is ignored, since the cluster sets its own threads.")
-                yield cluster
-            return
-        threads = self.threads()
         lazy = any(map(is_dask, self.source.arrays.values()))
-        if ambient and lazy and dask.config.get("scheduler", None):
-            threads.get = dask.base.get_scheduler()
-        yield threads
+        with runner_for(client, workers, self.files, ambient, lazy) as runner:
+            if workers and runner.workers:
+                self.warn("workers is ignored, since the cluster sets its own threads.")
+            yield runner
 
     def survey(self, channel: int, runner: Runner) -> FirstPass:
         """One for each channel, so that a search for usable pixels is not repeated."""
@@ -221,19 +207,3 @@ def log_model(model: Model) -> None:
         if len(noises) > _MOST_NOISES_LOGGED:
             log.info("Noise: the model has %d more channels", len(noises) - _MOST_NOISES_LOGGED)
         log.info("Method: %s", name_of(model.method))
-
-
-def _current_client() -> Any:
-    configured = dask.config.get("scheduler", None)
-    if is_instance(configured, "distributed", "Client"):
-        return configured
-    if "distributed" not in sys.modules or configured not in (
-        None,
-        "dask.distributed",
-        "distributed",
-    ):
-        return None
-    try:
-        return sys.modules["distributed"].Client.current(allow_global=True)
-    except ValueError:
-        return None

@@ -93,6 +93,19 @@ def cut(region: Region, box: Shape) -> Iterator[Region]:
             yield part, *rest
 
 
+def cut_in_order(region: Region, box: Shape, order: Sequence[int]) -> Iterator[Region]:
+    """Like `cut`, with the axes from slowest to fastest in this order."""
+    back = sorted(range(len(order)), key=order.__getitem__)
+    for part in cut(tuple(region[axis] for axis in order), tuple(box[axis] for axis in order)):
+        yield tuple(part[place] for place in back)
+
+
+def common(one: Region, other: Region) -> Region:
+    """The part that two overlapping regions share."""
+    pairs = zip(one, other, strict=True)
+    return tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs)
+
+
 def snap(region: Region, box: Shape, shape: Shape) -> Region:
     """`region` widened to whole boxes of the grid that starts at the image's corner."""
     sides = zip(region, box, shape, strict=True)

@@ -77,7 +77,7 @@ def test_the_scheduler_holds_few_tasks_and_a_laptop_can_resume(client, tmp_path)
     out = tmp_path / "out.zarr"
     with pytest.raises(KeyboardInterrupt):
         nlm.denoise_file(IMAGE, out, CLASSIC, tile=16, client=client, progress=progress)
-    assert max(held) < 20
+    assert max(held) <= 8 + 2 * 12  # Four for each thread, and two for each that has just ended.
     support.wait_until(
         lambda: not any(client.run(lambda dask_worker: dask_worker.state.executing_count).values())
     )

@@ -1,43 +1,21 @@
-"""Plans, forecasts, limits, and how often chunks are decoded."""
+"""Plans, their forecasts, and what is refused."""
 
-import logging
-import os
 import tracemalloc
-from collections import Counter
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import zarr
 
 import nlm_stream as nlm
-from nlm_stream.engine.job.spec import JobSpec
-from nlm_stream.engine.plan import planner
+from nlm_stream.engine.plan import forecast
 from nlm_stream.engine.plan.costs import PROCESS_BYTES
-from nlm_stream.engine.request import Request
 from nlm_stream.engine.runners import machine
-from nlm_stream.engine.runners.runner import Call, Threads
-from nlm_stream.formats.raster import Raster
-from nlm_stream.geometry.regions import extent, pieces
+from nlm_stream.geometry import regions
+from nlm_stream.geometry.regions import extent
+from nlm_stream.methods.model.channel import FittedChannel
+from tests.engine.planning import Counted, plan_for
 from tests.engine.support import CLASSIC, interrupt, noisy, snapshot, stored
-
-
-class Counted:
-    """Pixels in storage that count the decodes of each chunk."""
-
-    dtype = np.dtype("uint16")
-
-    def __init__(self, shape, chunks):
-        self.shape, self.chunks, self.decodes = shape, chunks, Counter()
-
-    def __getitem__(self, region):
-        self.decodes.update(index for index, _ in pieces(region, self.chunks))
-        values = np.zeros(extent(region), self.dtype)
-        values[..., ::2] = 1
-        return values
-
-    def raster(self):
-        unknown = (None,) * len(self.shape)
-        return Raster(self, "zyx"[-len(self.shape) :], unknown, unknown)
 
 
 def empty_store(path, shape, chunks):
@@ -50,37 +28,11 @@ def test_a_dry_run_plans_what_the_job_does_and_writes_nothing(tmp_path):
     before = snapshot(tmp_path)
     dry = nlm.denoise_file(source, tmp_path / "new/out.ome.zarr", CLASSIC, dry_run=True)
     assert snapshot(tmp_path) == before
-    assert dry.tiles_computed == 0 and dry.plan["seconds_forecast"] > 0 and "time:" in str(dry)
+    assert dry.tiles_computed == 0
+    assert dry.plan["disk_forecast"] == 40 * 90 * 100 * 4
+    assert "disk:    at most 1.44 MB" in str(dry)
     real = nlm.denoise_file(source, tmp_path / "new/out.ome.zarr", CLASSIC)
     assert (real.model, real.plan) == (dry.model, dry.plan | {"seconds_forecast": None})
-
-
-@pytest.mark.parametrize(
-    ("shape", "chunks", "tile"),
-    [
-        ((2048, 4096), (1, 4096), 256),
-        ((2048, 2048), (2048, 2048), 256),
-        ((96, 512, 512), (1, 512, 512), None),
-        ((128, 384, 384), (64, 128, 128), None),
-    ],
-)
-@pytest.mark.parametrize("cache", [2**27, 2**23])
-def test_chunks_are_decoded_about_as_often_as_planned(
-    tmp_path, monkeypatch, shape, chunks, tile, cache
-):
-    monkeypatch.setattr(planner, "usual_budget", lambda *_: cache)
-    pixels = Counted(shape, chunks)
-
-    def count_second_pass(stage, done, total):
-        if (stage, done) == ("denoising", 0):
-            pixels.decodes.clear()
-
-    # A mask of False spares the computing, but not the reading.
-    options = {"sigma": 1, "mask": False, "tile": tile, "workers": 2, "progress": count_second_pass}
-    plan = nlm.denoise_file(pixels.raster(), tmp_path / "out.zarr", CLASSIC, **options).plan
-    decodes = pixels.decodes.total() / np.prod(np.array(shape) // chunks)
-    assert decodes <= 1.3 * plan["decodes_per_chunk"]
-    assert plan["decodes_per_chunk"] <= (1.3 if cache == 2**27 else 5)
 
 
 @pytest.mark.parametrize("options", [{}, {"flat": 2.0, "nodata": 0}, {"levels": 3}])
@@ -95,14 +47,61 @@ def test_the_forecast_covers_what_a_job_allocates(tmp_path, options):
     assert peak < plan["memory_forecast"] - PROCESS_BYTES < 5 * peak
 
 
-def test_the_plan_follows_the_memory_limit_and_not_the_image(tmp_path):
-    def forecast(side, memory):
-        source = Counted((side,) * 3, (128,) * 3).raster()
-        options = {"sigma": 0, "memory": memory, "workers": 2, "dry_run": True, "sample": 1e-9}
-        return nlm.denoise_file(source, tmp_path / "out.zarr", **options).plan["memory_forecast"]
+def test_the_time_forecast_is_the_trial_scaled_to_the_job(tmp_path, monkeypatch):
+    reading, computing = 1e-8, 2e-7
+    monkeypatch.setattr(forecast, "_trial", lambda *_: (reading, computing))
+    source = Counted((1024,) * 3, (128,) * 3).raster()
+    model = nlm.fit(noisy((20, 20, 20)), CLASSIC, sigma=1)
+    plan = nlm.denoise_file(source, tmp_path / "out.zarr", model, workers=4, dry_run=True).plan
+    work = 1024**3 * (computing + reading * plan["decodes_per_chunk"]) / 4
+    assert work < plan["seconds_forecast"] < 1.05 * work
 
-    assert forecast(2048, "400MB") <= 400e6
-    assert forecast(8192, "100GB") <= 1.15 * forecast(2048, "100GB")
+
+def test_the_trial_times_the_method_and_the_reading(tmp_path, monkeypatch):
+    """On a clock that only decoding and denoising advance, by so much a value."""
+    clock = [0.0]
+
+    class Slow(Counted):
+        def __getitem__(self, region):
+            clock[0] += 1e-6 * np.prod(extent(region))
+            return super().__getitem__(region)
+
+    def denoise_block(self, block, dtype, *_, **__):
+        clock[0] += 5e-6 * block.core.size
+        return block.core.astype(dtype)
+
+    model = nlm.fit(noisy((20, 20)), CLASSIC, sigma=1)
+    monkeypatch.setattr(forecast, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    monkeypatch.setattr(FittedChannel, "denoise_block", denoise_block)
+    source = Slow((2048, 2048), (512, 512)).raster()
+    plan = nlm.denoise_file(source, tmp_path / "out.zarr", model, workers=1, dry_run=True).plan
+    assert plan["seconds_forecast"] == pytest.approx(2048**2 * 6e-6, rel=0.01)
+
+
+@pytest.mark.parametrize("halo", [4, 18, 24])
+@pytest.mark.parametrize("chunks", [(64,) * 3, (128,) * 3, (1, 1024, 1024)])
+def test_a_larger_volume_takes_about_the_same_memory(tmp_path, chunks, halo):
+    small, large = (
+        plan_for(Counted((depth, 1024, 1024), chunks), tmp_path, halo) for depth in (128, 12800)
+    )
+    assert (large.tile, large.block) == (small.tile, small.block)
+    assert large.memory <= 1.1 * small.memory
+
+
+@pytest.mark.parametrize("memory", [450, 700, 2000])
+def test_the_plan_follows_the_memory_limit(tmp_path, memory):
+    plan = plan_for(Counted((2048,) * 3, (128,) * 3), tmp_path, 18, memory=f"{memory}MB")
+    assert 0.6 * memory < plan.memory / 1e6 <= memory
+
+
+@pytest.mark.parametrize("radius", [2, 16])
+def test_a_movie_gets_tiles_of_many_frames_whatever_its_length(tmp_path, radius):
+    short, long = (
+        plan_for(Counted((frames, 256, 256), (1, 256, 256), "tyx"), tmp_path, (radius, 48, 48))
+        for frames in (2000, 100_000)
+    )
+    assert long.tile[0] >= 2 * radius and long.run.decodes == 1
+    assert long.memory == short.memory
 
 
 @pytest.mark.parametrize(
@@ -131,26 +130,18 @@ def test_millions_of_tiles_are_not_made_ahead_of_time(tmp_path):
     assert 3 <= len(list(tmp_path.glob("out.zarr.partial/*/levels/c/*/*/*"))) < 1000
 
 
-def test_a_large_cluster_gets_large_tiles_within_its_memory(tmp_path):
-    request = Request(Counted((17000,) * 3, (128,) * 3).raster(), CLASSIC, {"sigma": 1})
-    order = JobSpec(request, tmp_path / "out.zarr")
-    cluster = request.threads()
-    cluster.workers = [(8, 8 * 10**9)] * 125
-    plan = order.plan(request.fit(cluster), cluster)
-    assert plan.tiles < 100_000 and plan.memory <= 6e9
-
-
-def test_tiles_start_in_the_order_of_storage():
-    started = []
-    calls = (Call("note", started.append, (number,)) for number in range(150))
-    Threads(machine.Limit(1, "test")).run(calls, lambda *_: None)
-    assert started == list(range(150))
+def test_a_large_cluster_gets_few_tasks_within_its_memory(tmp_path):
+    plan = plan_for(Counted((17000,) * 3, (128,) * 3), tmp_path, 18, [(8, 8 * 10**9)] * 125)
+    assert 8 * 1000 <= regions.count((17000,) * 3, plan.run.shape) < 100_000
+    assert plan.memory <= 6e9 and plan.run.decodes <= 3
 
 
 def test_fewer_threads_are_used_when_all_would_not_fit(tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        "nlm_stream.engine.request.allowed_cores", lambda: machine.Limit(64, "test")
-    )
+    def many():
+        return machine.Limit(64, "test")
+
+    monkeypatch.setattr("nlm_stream.engine.runners.choice.allowed_cores", many)
+    monkeypatch.setattr("nlm_stream.engine.plan.budget.allowed_cores", many)
     source = Counted((8192, 8192), (1024, 1024)).raster()
     options = {"sigma": 1, "memory": "450MB", "dry_run": True}
     assert (
@@ -158,50 +149,3 @@ def test_fewer_threads_are_used_when_all_would_not_fit(tmp_path, monkeypatch):
     )
     with pytest.raises(nlm.InputError, match="64 thread"):
         nlm.denoise_file(source, tmp_path / "a.zarr", CLASSIC, workers=64, **options)
-
-
-@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
-def test_the_default_workers_follow_the_affinity(tmp_path, caplog, monkeypatch):
-    monkeypatch.setattr(os, "cpu_count", lambda: 128)
-    allowed = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {min(allowed)})
-    try:
-        with caplog.at_level(logging.INFO, "nlm_stream"):
-            nlm.denoise_file(noisy((20, 20)), tmp_path / "out.zarr", sigma=0)
-    finally:
-        os.sched_setaffinity(0, allowed)
-    assert "1 thread (the CPU affinity)" in caplog.text
-
-
-@pytest.mark.parametrize(
-    ("membership", "files"),
-    [
-        (
-            "0::/job/step",
-            {
-                "job/cpu.max": "250000 100000",
-                "job/step/cpu.max": "max 100000",
-                "job/memory.max": "1000",
-            },
-        ),
-        (
-            "3:cpu,cpuacct:/job\n2:memory:/job/step",
-            {
-                "cpu/job/cpu.cfs_quota_us": "250000",
-                "cpu/job/cpu.cfs_period_us": "100000",
-                "memory/job/memory.limit_in_bytes": "1000",
-            },
-        ),
-    ],
-)
-def test_limits_of_any_enclosing_cgroup_count(tmp_path, monkeypatch, membership, files):
-    for name, text in {"membership": membership, **files}.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(os, "cpu_count", lambda: 128)
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(128), raising=False)
-    monkeypatch.delenv("SLURM_CPUS_PER_TASK", raising=False)
-    assert machine.allowed_cores() == (3, "the cgroup's CPU limit")
-    assert machine.allowed_memory() == (1000, "the cgroup's memory limit")

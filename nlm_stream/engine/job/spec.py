@@ -6,12 +6,13 @@ from typing import Any, cast
 
 from numpy.typing import NDArray
 
+from nlm_stream.engine.plan.budget import Budget, budget_for
 from nlm_stream.engine.plan.costs import Plan, Workload
-from nlm_stream.engine.plan.planner import Budget, default_chunks, plan_first_pass, plan_tiles
+from nlm_stream.engine.plan.planner import check_fits, default_chunks, plan_first_pass, plan_tiles
 from nlm_stream.engine.plan.sizes import check_memory, check_sides
+from nlm_stream.engine.plan.summary import announce_plan
 from nlm_stream.engine.request import Request
 from nlm_stream.engine.rounding import nodata_of_result
-from nlm_stream.engine.runners.machine import allowed_memory
 from nlm_stream.engine.runners.runner import Runner
 from nlm_stream.engine.source.source import Excerpt
 from nlm_stream.engine.tiles.denoiser import Denoiser
@@ -25,10 +26,7 @@ from nlm_stream.methods.model.model import (
     halo_of,
     working_bytes,
 )
-from nlm_stream.terminal import format_bytes, format_shape
 
-# Dask pauses a worker at 80% of its limit.
-_USABLE_ON_A_WORKER = 0.75
 _LEANEST_WORKING_BYTES = 12
 
 
@@ -77,52 +75,36 @@ class JobSpec:
         }
 
     def budget(self, runner: Runner) -> Budget:
-        if runner.workers:
-            threads, limit = min(runner.workers, key=lambda each: each[1] / each[0])
-            usable = round(_USABLE_ON_A_WORKER * limit)
-            default = usable, f"three quarters of a worker's {format_bytes(limit)}"
-        else:
-            threads, allowed = self.request.threads().threads, allowed_memory()
-            default = allowed.value * 3 // 4, f"three quarters of {allowed.origin}"
-        memory, origin = (self.memory, "as asked") if self.memory else default
-        return Budget(
-            memory, origin, threads, bool(runner.workers or self.request.options["workers"])
-        )
+        return budget_for(runner, self.memory, self.request.options["workers"])
 
     def prepare_first_pass(self, runner: Runner) -> None:
         """Refuse at once what no method could fit, and keep the first pass within the limit."""
-        self._plan(None, runner)
-        runner.use_at_most(plan_first_pass(self.request.source, self.budget(runner)))
+        budget = self.budget(runner)
+        check_fits(self._workload(None, runner), self.tile, budget)
+        runner.use_at_most(*plan_first_pass(self.request.source, budget))
 
     def plan(self, model: Model, runner: Runner) -> Plan:
-        """Plan the tiles, and set the runner and the cache to suit."""
-        plan = self._plan(model, runner)
+        """Plan the tiles, and set the runner to suit."""
+        budget = self.budget(runner)
+        plan = plan_tiles(self._workload(model, runner), self.tile, budget)
         self.request.check_dtype_holds(model, runner)
         runner.use_at_most(plan.threads)
-        if cache := self.request.source.caches.get("image"):
-            cache.configure(*plan.cache)
-        budget = self.budget(runner)
         self.request.say(f"Workers: {runner.describe()}")
-        self.request.say(
-            f"Tiles: {plan.tiles:,} of {format_shape(plan.tile)}, in about "
-            f"{format_bytes(plan.memory)} of memory{' a worker' if runner.workers else ''}; the "
-            f"limit is {format_bytes(budget.memory)} ({budget.origin})"
-        )
+        self.request.say(announce_plan(plan, budget))
         return plan
 
-    def _plan(self, model: Model | None, runner: Runner) -> Plan:
+    def _workload(self, model: Model | None, runner: Runner) -> Workload:
         layout = self.request.source.layout
-        workload = Workload(
+        return Workload(
             self.request.source,
             self.output,
             self.dtype,
             halo_of(model, layout) if model else (0,) * len(layout.shape),
             working_bytes(model) if model else _LEANEST_WORKING_BYTES,
             processes=len(runner.workers) or 1,
-            remote=bool(runner.workers),
+            on_cluster=bool(runner.workers),
             origin=start_of(self.region),
         )
-        return plan_tiles(workload, self.tile, self.budget(runner))
 
     def denoiser(self, model: Model, plan: Plan) -> Denoiser:
         source = self.request.source

@@ -8,6 +8,7 @@ import numpy as np
 
 from nlm_stream.engine.plan.costs import Plan
 from nlm_stream.engine.runners.runner import Call, Runner
+from nlm_stream.engine.source.arrays import is_remote
 from nlm_stream.engine.source.source import Sent
 from nlm_stream.engine.tiles.denoiser import Denoiser, divide
 from nlm_stream.geometry import regions
@@ -18,6 +19,7 @@ _FIRST_TRIAL_PIXELS = 2**15
 _LONG_ENOUGH = 0.1
 # A dry run may not write, so these are typical figures.
 _SECONDS_A_WRITTEN_BYTE = 2.5e-9
+_SECONDS_A_FETCHED_BYTE = 8e-9
 _SECONDS_A_TASK = 2e-3
 
 
@@ -36,8 +38,9 @@ def forecast_seconds(plan: Plan, denoiser: Denoiser, runner: Runner) -> float:
 
     values = math.prod(output.shapes[0])
     written = sum(map(math.prod, output.shapes)) * plan.workload.dtype.itemsize
-    total = values * (reading * plan.decodes + computing) + plan.tiles * _SECONDS_A_TASK
-    total += written * _SECONDS_A_WRITTEN_BYTE
+    total = values * (reading * plan.run.decodes + computing) + plan.tiles * _SECONDS_A_TASK
+    copied = values * plan.workload.chunked_bytes * plan.rechunks
+    total += (written + copied) * _SECONDS_A_WRITTEN_BYTE
     streaming = written * _SECONDS_A_WRITTEN_BYTE * (not output.destination.endswith(".zarr"))
     return total / min(runner.threads, plan.tiles) + streaming
 
@@ -54,6 +57,9 @@ def _trial(denoiser: Denoiser, block: Region, sent: Sent) -> tuple[float, float]
         started = time.perf_counter()
         size = source.arrays["image"][box].size
         reading = (time.perf_counter() - started) / size
+        if is_remote(source.arrays["image"]):
+            # Most of that was waiting, which overlaps the computing.
+            reading = min(reading, _SECONDS_A_FETCHED_BYTE * source.arrays["image"].dtype.itemsize)
 
     excerpt = replace(excerpt, values=np.nan_to_num(excerpt.values, posinf=0, neginf=0), valid=None)
     channel = sum(block[axis].start for axis in layout.positions("c"))

@@ -8,10 +8,11 @@ import pkgutil
 import time
 import uuid
 import zlib
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import islice
 from pathlib import Path
@@ -21,8 +22,9 @@ import cloudpickle
 from distributed import Client, KilledWorker, as_completed
 from distributed.comm import CommClosedError
 
+from nlm_stream.engine.runners.graph import Graph, task_names
 from nlm_stream.engine.runners.machine import allowed_memory
-from nlm_stream.engine.runners.runner import Call, Collect, Graph, Runner, task_names
+from nlm_stream.engine.runners.runner import Call, Collect, Runner
 from nlm_stream.errors import InputError, ProcessingError
 from nlm_stream.formats.storage.locations import exists
 from nlm_stream.version import VERSION
@@ -32,6 +34,9 @@ log = logging.getLogger(__name__)
 _CONNECT_SECONDS = 5
 _RECOUNT_SECONDS = 5
 _MOST_FILES_CHECKED = 16
+_RECENT_SECONDS = 10
+_DEEPEST_BACKLOG = 2000
+_BACKLOG_BYTES = 2**27
 
 
 @contextmanager
@@ -79,13 +84,13 @@ def on_cluster(client: Any, inputs: Sequence[str]) -> Iterator["Cluster"]:
     try:
         yield cluster
     finally:
-        # A worker that has just died would be waited for in vain.
+        # Free the workers' caches. The timeout is for a worker that has just died.
         with suppress(Exception):
             client.run(_forget, on_error="ignore", callback_timeout=2)
 
 
 class Cluster(Runner):
-    """It keeps a few tasks for each thread with the scheduler, and adds more as they end."""
+    """It keeps a short backlog of tasks with the scheduler, and adds more as they end."""
 
     def __init__(self, client: Client) -> None:
         self._client = client
@@ -95,6 +100,7 @@ class Cluster(Runner):
         if not self.workers:
             raise InputError("No worker of the cluster answers. Check their logs.")
         self.threads = sum(threads for threads, _ in self.workers)
+        self._counted = time.monotonic()
 
     def describe(self) -> str:
         address = self._client.scheduler.address
@@ -107,7 +113,7 @@ class Cluster(Runner):
             self._client.submit(int, pure=False).result()
 
     def _check_versions(self) -> None:
-        # The function must come from the standard library, or it would not arrive.
+        # A worker without this package can run only a function from the standard library.
         question = pkgutil.resolve_name, "nlm_stream:__version__"
         answers = {
             f"The worker {address}": answer
@@ -136,18 +142,16 @@ class Cluster(Runner):
         names, pack = task_names(), _packer(uuid.uuid4().hex)
         pending: dict[Any, int] = {}
         finished = as_completed(loop=self._client.loop, with_results=True, raise_errors=False)
-        counted = time.monotonic()
+        backlog = _Backlog(weight)
         try:
             while True:
-                if time.monotonic() - counted > _RECOUNT_SECONDS:
-                    with _losses():
-                        self.threads = sum(self._client.nthreads().values())
-                    counted = time.monotonic()
-                room = 2 + 2 * self.threads // weight - len(pending)
-                if batch := list(islice(remaining, max(room, 0))):
+                self._recount()
+                if batch := list(islice(remaining, backlog.room(self.threads, len(pending)))):
                     graph = Graph(batch, names, pack)
+                    backlog.bytes_a_call = graph.pixel_bytes // len(batch)
                     with _losses():
-                        futures = self._client.get(graph.tasks(), list(graph.numbers), sync=False)
+                        tasks = graph.tasks(self._client)
+                        futures = self._client.get(tasks, list(graph.numbers), sync=False)
                     pending.update(zip(futures, graph.numbers.values(), strict=True))
                     finished.update(futures)
                 if not pending:
@@ -156,11 +160,40 @@ class Cluster(Runner):
                     if future.status != "finished":
                         with _losses():
                             result = future.result()
+                    backlog.ended.append(time.monotonic())
                     collect(pending.pop(future), result)
         except BaseException:
             with suppress(Exception):
                 self._client.cancel(list(pending))
             raise
+
+    def _recount(self) -> None:
+        """Workers come and go."""
+        if time.monotonic() - self._counted > _RECOUNT_SECONDS:
+            with _losses():
+                self.threads = max(sum(self._client.nthreads().values()), 1)
+            self._counted = time.monotonic()
+
+
+@dataclass
+class _Backlog:
+    """How many calls the scheduler should hold.
+
+    Every thread needs a next task. And an adaptive cluster grows only while it sees over five
+    seconds of work for each thread, so short tasks are queued deeper.
+    """
+
+    weight: int
+    bytes_a_call: int = 0
+    ended: deque[float] = field(default_factory=deque)
+
+    def room(self, threads: int, pending: int) -> int:
+        while self.ended and self.ended[0] < time.monotonic() - _RECENT_SECONDS:
+            self.ended.popleft()
+        most = min(_DEEPEST_BACKLOG // self.weight, _BACKLOG_BYTES // max(self.bytes_a_call, 1))
+        wanted = max(2 + 3 * threads // self.weight, min(2 * len(self.ended), most))
+        # Each graph has a fixed cost on the scheduler, so calls go in batches.
+        return wanted - pending if 8 * (wanted - pending) >= wanted else 0
 
 
 @contextmanager

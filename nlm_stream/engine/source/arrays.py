@@ -40,7 +40,40 @@ def chunks_of(array: Array) -> Shape:
     """The box that must be decoded or computed whole to reach one pixel."""
     if isinstance(array, np.ndarray):
         return (1,) * array.ndim
-    return regions.clip(array.chunksize if is_dask(array) else array.chunks, array.shape)
+    largest = tuple(map(max, array.chunks)) if is_dask(array) else array.chunks
+    return regions.clip(largest, array.shape)
+
+
+def is_remote(array: Array) -> bool:
+    """Whether each read waits for a server."""
+    return is_stored(array) and getattr(array, "remote", False)
+
+
+def read_directly(array: Array) -> Array:
+    """The `Pixels` under a dask array that only reads them. Any other array comes back as it is."""
+    read = _read_by(array) if is_dask(array) else None
+    if isinstance(read, _Indexable) and is_stored(read.array):
+        return read.array
+    if is_instance(read, "zarr", "Array"):
+        from nlm_stream.formats.zarr.pixels import held_pixels
+
+        return held_pixels(read)
+    return array
+
+
+def _read_by(array: Any) -> Any:
+    """What `from_array` was given, if it made this array with dask's own way of reading."""
+    from dask.array.core import getter, getter_nofancy
+
+    if (expression := getattr(array, "_expr", None)) is not None:
+        plain = type(expression).__name__ == "FromArray" and not expression.operand("getitem")
+        return expression.array if plain else None
+    layers = array.__dask_graph__().layers
+    layer = layers.get(array.name)
+    if getattr(getattr(layer, "task", None), "func", None) not in (getter, getter_nofancy):
+        return None
+    original = f"original-{array.name}"
+    return layers[original][original] if original in layers else layer.indices[0][0]
 
 
 def as_dask(array: Array, space: Sequence[int], chunks: Any = None) -> Any:
@@ -61,7 +94,11 @@ def as_dask(array: Array, space: Sequence[int], chunks: Any = None) -> Any:
 
 @dataclass(frozen=True)
 class _Indexable:
-    """Takes the integers and steps that dask folds into a read, and keeps it from copying numpy."""
+    """What `dask.array.from_array` reads from.
+
+    Dask may index it with integers and steps, which `Pixels` do not take. It also has no `copy`,
+    which dask would call on a numpy array.
+    """
 
     array: Array
 
@@ -93,7 +130,11 @@ def reshape(array: Array, shape: Shape) -> Array:
     """`array` with axes of length 1 added or removed."""
     if array.shape == shape:
         return array
-    return _Reshaped(array, shape) if is_stored(array) else array.reshape(shape)
+    if is_stored(array):
+        return _Reshaped(array, shape)
+    # By indexing, because dask arrays have no `reshape` when query planning is on.
+    squeezed = array[(*(slice(None) if length > 1 else 0 for length in array.shape), ...)]
+    return squeezed[tuple(slice(None) if length > 1 else None for length in shape)]
 
 
 @dataclass(frozen=True)
@@ -108,6 +149,10 @@ class _Reshaped:
     @property
     def chunks(self) -> Shape:
         return _carry_over(self.pixels.chunks, self.pixels.shape, self.shape, 1)
+
+    @property
+    def remote(self) -> bool:
+        return is_remote(self.pixels)
 
     def __getitem__(self, region: Region) -> NDArray[Any]:
         stored = _carry_over(region, self.shape, self.pixels.shape, slice(0, 1))
@@ -140,6 +185,10 @@ class _Transposed:
     def chunks(self) -> Shape:
         return tuple(self.pixels.chunks[axis] for axis in self.order)
 
+    @property
+    def remote(self) -> bool:
+        return is_remote(self.pixels)
+
     def __getitem__(self, region: Region) -> NDArray[Any]:
         stored = tuple(region[axis] for axis in np.argsort(self.order))
         return self.pixels[stored].transpose(self.order)
@@ -166,7 +215,7 @@ def _frames(stack: NDArray[Any], axes: tuple[int, ...]) -> Iterator[NDArray[Any]
 
 @dataclass(frozen=True)
 class _Averaged:
-    """It has chunks even over raw data, so that a worker averages each part once and keeps it."""
+    """The mean of stored frames. It always claims chunks, so that the means are cached."""
 
     stack: Pixels
     axes: tuple[int, ...]

@@ -3,26 +3,32 @@
 import math
 import threading
 import uuid
+from abc import ABC, abstractmethod
 from collections import OrderedDict, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nlm_stream.engine.source.arrays import is_remote
 from nlm_stream.errors import InputError
 from nlm_stream.formats.raster import Pixels
 from nlm_stream.geometry import regions
 from nlm_stream.geometry.regions import Region, Shape, extent, pieces, relative
 
-# A cache holds a chunk's neighbours, by the number of spatial axes. It is kept small, so that
-# even a modest image fills it and a larger one takes no more memory.
-_BUNDLES_KEPT = {2: 16, 3: 32}
-SMALLEST_BUDGET = 2**25
+# A cache is kept small, so that even a modest image fills it and a larger one takes no more memory.
+_BUNDLES_KEPT = 16
+_SMALLEST_BUDGET = 2**24
 LARGEST_BUDGET = 2**27
 # A read costs zarr about half a millisecond whatever its size, so small chunks are read in groups.
 _SMALLEST_BUNDLE = 2**18
+# What one task asks of a server at once.
+_REQUESTED_BYTES = 2**24
+_MOST_REQUESTS = 32
 
 
 def bundle_of(pixels: Pixels, space: Sequence[int]) -> Shape:
@@ -32,34 +38,72 @@ def bundle_of(pixels: Pixels, space: Sequence[int]) -> Shape:
     )
 
 
-class ChunkCache:
-    """The bundles of one array that were decoded last, shared by the threads of a process.
+def usual_budget(pixels: Pixels, space: Sequence[int]) -> int:
+    """Room for one bundle at least, and for no more than the whole array."""
+    item = pixels.dtype.itemsize
+    bundle = math.prod(bundle_of(pixels, space)) * item
+    budget = min(max(_BUNDLES_KEPT * bundle, _SMALLEST_BUDGET), LARGEST_BUDGET)
+    return min(max(budget, bundle), math.prod(pixels.shape) * item)
 
-    It pickles empty, and all copies that reach one worker are the same object there.
-    """
 
-    def __init__(self, bundle: Shape, budget: int, token: str | None = None) -> None:
+def reads_at_once(pixels: Pixels, bundle: Shape) -> int:
+    """How many bundles one task reads at a time."""
+    fitting = _REQUESTED_BYTES // (math.prod(bundle) * pixels.dtype.itemsize)
+    return min(max(fitting, 1), _MOST_REQUESTS) if is_remote(pixels) else 1
+
+
+def for_each(action: Callable[[Any], object], items: Sequence[Any], at_once: int) -> None:
+    if min(at_once, len(items)) <= 1:
+        for item in items:
+            action(item)
+    else:
+        with ThreadPoolExecutor(at_once, "nlm-stream-read") as pool:
+            list(pool.map(action, items))
+
+
+def decode(pixels: Pixels, box: Region) -> NDArray[Any]:
+    """The pixels of a box. An error says which of its chunks is damaged."""
+    try:
+        return pixels[box]
+    except InputError:
+        # A server's error names the chunk already, and asking it again may take long.
+        if is_remote(pixels) or regions.count(pixels.shape, pixels.chunks) == 1:
+            raise
+        for index, part in pieces(box, pixels.chunks):
+            try:
+                pixels[part]
+            except InputError as error:
+                raise InputError(f"{error} It is chunk {index}.") from error
+        raise
+
+
+@dataclass(eq=False)
+class _Held:
+    """A bundle, or a part of one. The first thread that needs it decodes it for all."""
+
+    box: Region
+    values: NDArray[Any] | None = None
+    decoding: Any = field(default_factory=threading.Lock)
+
+    def decoded(self, pixels: Pixels) -> NDArray[Any]:
+        with self.decoding:
+            if self.values is None:
+                values = decode(pixels, self.box)
+                is_view = getattr(values.base, "nbytes", 0) > values.nbytes
+                self.values = values.copy() if is_view else values
+            return self.values
+
+
+class BundleReader(ABC):
+    """Reads regions bundle by bundle, for any number of threads. A subclass says what is kept."""
+
+    def __init__(self, bundle: Shape) -> None:
         self.bundle = bundle
-        self.budget = budget
-        self._cropped = 0
-        self._token = token or uuid.uuid4().hex
-        self._kept: OrderedDict[Shape, NDArray[Any]] = OrderedDict()
-        self._held = 0
         self._lock = threading.Lock()
-        self._decoding: WeakValueDictionary[Shape, Any] = WeakValueDictionary()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _shared_cache, (self.bundle, self._token, self.budget, self._cropped)
-
-    def configure(self, budget: int, cropped: int = 0) -> None:
-        """Along the first `cropped` axes, keep only as much of a bundle as was asked for.
-
-        Tiles in one row or slab ask for the same part. Without the rest, which would be gone
-        before the next row or slab is reached, a halo takes up little room.
-        """
-        with self._lock:
-            self.budget, self._cropped = budget, cropped
-            self._make_room(0)
+    @abstractmethod
+    def _claim(self, pixels: Pixels, needed: Mapping[Shape, Region]) -> dict[Shape, _Held]:
+        """For the part that is needed of each bundle, where it is or will be decoded."""
 
     def read(self, pixels: Pixels, wanted: Sequence[Region]) -> list[NDArray[Any]]:
         """The pixels of each region. A bundle that several regions touch is decoded once."""
@@ -68,87 +112,121 @@ class ChunkCache:
         for region, result in zip(wanted, results, strict=True):
             for index, part in pieces(region, self.bundle):
                 users[index].append((part, result[relative(part, region)]))
-        boxes = {
-            index: self._box(regions.hull(part for part, _ in parts), pixels)
-            for index, parts in users.items()
-        }
-        # Use what is here before it is pushed out, and end on what the next tile will need.
-        for index in sorted(boxes, key=lambda at: (_key(boxes[at]) not in self._kept, at[::-1])):
-            decoded = self._decoded(pixels, boxes[index])
+        needed = {index: regions.hull(part for part, _ in each) for index, each in users.items()}
+        # All are claimed in one step, so that no other thread's read can push one out meanwhile.
+        with self._lock:
+            claimed = self._claim(pixels, needed)
+
+        def fill(index: Shape) -> None:
+            held = claimed.pop(index)
+            values = held.decoded(pixels)
             for part, target in users[index]:
-                target[...] = decoded[relative(part, boxes[index])]
-            del decoded
+                target[...] = values[relative(part, held.box)]
+
+        def fill_unless_busy(index: Shape) -> None:
+            if not claimed[index].decoding.locked():
+                fill(index)
+
+        for_each(fill, [index for index in needed if claimed[index].values is not None], 1)
+        # Threads that need the same bundles share the decoding, rather than queue for each one.
+        for_each(fill_unless_busy, list(claimed), reads_at_once(pixels, self.bundle))
+        for_each(fill, list(claimed), 1)
         return results
 
-    def _box(self, needed: Region, pixels: Pixels) -> Region:
-        """What to read of the bundle that holds `needed`."""
-        box = (
-            needed[: self._cropped]
-            + regions.snap(needed, self.bundle, pixels.shape)[self._cropped :]
-        )
-        return box if _bytes(box, pixels) <= self.budget else needed
 
-    def _decoded(self, pixels: Pixels, box: Region) -> NDArray[Any]:
-        key, size = _key(box), _bytes(box, pixels)
-        if size > self.budget:
-            return _decode(pixels, box)
+class ChunkCache(BundleReader):
+    """Keeps the bundles that were used last, for reads that come in no known order.
+
+    It pickles empty, and all copies that reach one worker are the same object there.
+    """
+
+    def __init__(self, bundle: Shape, budget: int, token: str | None = None) -> None:
+        super().__init__(bundle)
+        self.budget = budget
+        self._token = token or uuid.uuid4().hex
+        self._kept: OrderedDict[Shape, tuple[_Held, int]] = OrderedDict()
+        self._bytes = 0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _shared_cache, (self.bundle, self._token, self.budget)
+
+    def configure(self, budget: int) -> None:
         with self._lock:
-            one_thread = self._decoding.setdefault(key, threading.Lock())
-        with one_thread:
-            with self._lock:
-                if key in self._kept:
-                    self._kept.move_to_end(key)
-                    return self._kept[key]
-                self._make_room(size)
-            decoded = _decode(pixels, box)
-            if getattr(decoded.base, "nbytes", 0) > size:
-                decoded = decoded.copy()
-            with self._lock:
-                self._make_room(size)
-                self._kept[key] = decoded
-                self._held += size
-            return decoded
+            self.budget = budget
+            self._shrink()
 
-    def _make_room(self, size: int) -> None:
-        while self._kept and self._held + size > self.budget:
-            self._held -= self._kept.popitem(last=False)[1].nbytes
+    def clear(self) -> None:
+        with self._lock:
+            self._kept, self._bytes = OrderedDict(), 0
 
+    def _claim(self, pixels: Pixels, needed: Mapping[Shape, Region]) -> dict[Shape, _Held]:
+        claimed = {}
+        for index, part in needed.items():
+            box = regions.snap(part, self.bundle, pixels.shape)
+            size = math.prod(extent(box)) * pixels.dtype.itemsize
+            if index in self._kept:
+                self._kept.move_to_end(index)
+            elif size <= self.budget:
+                self._kept[index] = _Held(box), size
+                self._bytes += size
+            claimed[index] = self._kept[index][0] if index in self._kept else _Held(part)
+        self._shrink()
+        return claimed
 
-def _decode(pixels: Pixels, box: Region) -> NDArray[Any]:
-    try:
-        return pixels[box]
-    except InputError:
-        # Find the chunk at fault, since the box may hold many.
-        for index, part in pieces(box, pixels.chunks):
-            try:
-                pixels[part]
-            except InputError as error:
-                if regions.count(pixels.shape, pixels.chunks) == 1:
-                    raise
-                raise InputError(f"{error} It is chunk {index}.") from error
-        raise
-
-
-def _key(box: Region) -> Shape:
-    return regions.start_of(box) + extent(box)
-
-
-def _bytes(box: Region, pixels: Pixels) -> int:
-    return math.prod(extent(box)) * pixels.dtype.itemsize
+    def _shrink(self) -> None:
+        while self._bytes > self.budget:
+            self._bytes -= self._kept.popitem(last=False)[1][1]
 
 
 _caches: WeakValueDictionary[str, ChunkCache] = WeakValueDictionary()
 
 
-def _shared_cache(bundle: Shape, token: str, budget: int, cropped: int) -> ChunkCache:
+def _shared_cache(bundle: Shape, token: str, budget: int) -> ChunkCache:
     cache = _caches.setdefault(token, ChunkCache(bundle, budget, token))
-    cache.configure(budget, cropped)
+    cache.configure(budget)
     return cache
 
 
-def usual_budget(pixels: Pixels, space: Sequence[int]) -> int:
-    """Room for one bundle at least, and for no more than the whole array."""
-    item = pixels.dtype.itemsize
-    bundle = math.prod(bundle_of(pixels, space)) * item
-    budget = min(max(_BUNDLES_KEPT[len(space)] * bundle, SMALLEST_BUDGET), LARGEST_BUDGET)
-    return min(max(budget, bundle), math.prod(pixels.shape) * item)
+class Window(BundleReader):
+    """Serves one run of tiles that advance along `axis`, and decodes each bundle once for them.
+
+    It keeps only what lies within the run's `reach`, and drops what the tiles have passed.
+    After `reads` reads it is empty.
+    """
+
+    def __init__(self, bundle: Shape, reach: Region, axis: int, reads: int) -> None:
+        super().__init__(bundle)
+        self._reach, self._axis, self._reads_left = reach, axis, reads
+        self._passed = reach[axis].start
+        self._kept: dict[Shape, _Held] = {}
+
+    def _claim(self, pixels: Pixels, needed: Mapping[Shape, Region]) -> dict[Shape, _Held]:
+        self._slide_to(needed.values())
+        claimed = {}
+        for index, part in needed.items():
+            if index not in self._kept:
+                box = regions.snap(part, self.bundle, pixels.shape)
+                self._kept[index] = _Held(regions.common(box, self._reach))
+            held = self._kept[index]
+            # A tile that another has overtaken may need what is already dropped.
+            claimed[index] = held if regions.common(part, held.box) == part else _Held(part)
+        self._reads_left -= 1
+        if self._reads_left <= 0:
+            self._kept = {}
+        return claimed
+
+    def _slide_to(self, parts: Iterable[Region]) -> None:
+        axis = self._axis
+        start = min(part[axis].start for part in parts)
+        if start <= self._passed:
+            return
+        self._passed = start
+        for index in list(self._kept):
+            held = self._kept[index]
+            side = held.box[axis]
+            if side.stop <= start:
+                del self._kept[index]
+            # Cutting takes a copy, which is worth making to free a quarter.
+            elif held.values is not None and 4 * (start - side.start) >= side.stop - side.start:
+                box = (*held.box[:axis], slice(start, side.stop), *held.box[axis + 1 :])
+                self._kept[index] = _Held(box, held.values[relative(box, held.box)].copy())

@@ -13,6 +13,7 @@ from nlm_stream.engine.source.arrays import (
     Array,
     chunks_of,
     is_stored,
+    read_directly,
 )
 from nlm_stream.engine.source.cache import LARGEST_BUDGET, ChunkCache, bundle_of, usual_budget
 from nlm_stream.engine.source.source import Source
@@ -89,10 +90,11 @@ def make_source(
     raster: Raster, layout: Layout, extras: dict[str, Raster], nodata: float | None
 ) -> Source:
     """`extras` holds those of "mask", "flat" and "dark" that were given."""
-    arrays: dict[str, Array] = {"image": raster.pixels}
+    arrays: dict[str, Array] = {"image": read_directly(raster.pixels)}
     for name, extra in extras.items():
         _check_pixels(name, extra.pixels, "biuf" if name == "mask" else "iuf")
-        arrays[name] = (align_mask if name == "mask" else align_frame)(name, extra, layout)
+        align = align_mask if name == "mask" else align_frame
+        arrays[name] = align(name, replace(extra, pixels=read_directly(extra.pixels)), layout)
     if raster.valid is not None:
         arrays["valid"] = raster.valid
     if raster.copied:

@@ -1,5 +1,9 @@
-"""The driver for dask arrays: one `map_overlap`."""
+"""The driver for dask arrays. A chunk's task reads what is in storage itself, halo and all.
 
+Only what dask has to compute goes through `map_overlap`, at dozens of tasks a chunk.
+"""
+
+import math
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,71 +12,139 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.array.overlap import ensure_minimum_chunksize
 from numpy.typing import NDArray
 
-from nlm_stream.engine.source.arrays import Array, as_dask
+from nlm_stream.engine.source.arrays import Array, as_dask, is_dask, is_stored
+from nlm_stream.engine.source.cache import ChunkCache
 from nlm_stream.engine.source.source import Source
 from nlm_stream.engine.tiles.denoiser import Denoiser, block_pixels
-from nlm_stream.methods.model.model import (
-    Model,
-    halo_of,
-)
+from nlm_stream.geometry.regions import Shape
+from nlm_stream.methods.model.model import Model, halo_of
 
 Chunks = tuple[tuple[int, ...], ...]
 
+# Dask runs neighbouring chunks only roughly in order, so the cache is larger than a file job's.
+_BUNDLES_KEPT = 256
+_LARGEST_CACHE = 2**28
 
-def denoise_lazily(source: Source, model: Model, dtype: np.dtype[Any]) -> da.Array:
-    layout = source.layout
-    image = as_dask(source.arrays["image"], layout.space)
-    bare = replace(source, arrays={}, caches={})
-    denoiser = Denoiser(bare, model, dtype, block_pixels(layout, halo_of(model, layout)))
-    axes = zip(image.chunks, denoiser.halo, layout.roles, strict=True)
-    chunks = tuple(_workable(sizes, halo, role) for sizes, halo, role in axes)
+
+def denoise_lazily(source: Source, model: Model, dtype: np.dtype[Any], like: Array) -> da.Array:
+    """The result, with the chunks of `like` if that is a dask array."""
+    layout, token = source.layout, uuid.uuid4().hex
+    halo = halo_of(model, layout)
+    wanted = as_dask(like, layout.space).chunks
+    tiles = tuple(map(_workable, wanted, halo, layout.roles))
+    # A numpy array goes with the denoiser, unless the image is a dask array anyway.
+    direct = is_stored(source.arrays["image"])
+    computed = {
+        name: array
+        for name, array in source.arrays.items()
+        if is_dask(array) or not (direct or is_stored(array))
+    }
+    others = {name: array for name, array in source.arrays.items() if name not in computed}
+    denoiser = Denoiser(replace(source, arrays=others), model, dtype, block_pixels(layout, halo))
     # An axis in one chunk needs no neighbours, and may be shorter than the halo.
-    depth = tuple(
-        h if len(sizes) > 1 else 0 for h, sizes in zip(denoiser.halo, chunks, strict=True)
+    depth = {axis: halo[axis] * (len(sizes) > 1) for axis, sizes in enumerate(tiles)}
+    pieces = [
+        _like_image(array, tiles).map_overlap(
+            _same, depth, boundary="none", trim=False, allow_rechunk=False, meta=_meta(array)
+        )
+        for array in computed.values()
+    ]
+    edges = tuple(tuple(accumulate(sizes, initial=0)) for sizes in tiles)
+    result = da.map_blocks(
+        _DenoiseChunk(tuple(computed), edges, token),
+        _once_a_computation(denoiser, token),
+        *(pieces or [da.empty(layout.shape, chunks=tiles, dtype=np.uint8)]),
+        chunks=tiles,
+        meta=np.empty((0,) * len(tiles), dtype),
+        name=f"denoise-{token}",
     )
-    edges = tuple(tuple(accumulate(sizes, initial=0)) for sizes in chunks)
-    arrays = {**source.arrays, "image": image}
-    result = da.map_overlap(
-        _DenoiseChunk(denoiser, tuple(arrays), edges),
-        *(_like_image(array, chunks) for array in arrays.values()),
-        depth=[depth] * len(arrays),
-        boundary="none",
-        trim=False,
-        align_arrays=False,
-        allow_rechunk=False,
-        chunks=chunks,
-        meta=np.empty((0,) * image.ndim, dtype),
-        name=f"denoise-{uuid.uuid4().hex}",
-    )
-    return result.rechunk(image.chunks)
+    return result.rechunk(wanted, method="tasks")
 
 
-def _workable(sizes: tuple[int, ...], halo: int, role: str) -> tuple[int, ...]:
-    """Chunks no thinner than the halo, which dask takes from the next chunk alone."""
-    if role == "s" or sum(sizes) <= halo:
-        return (sum(sizes),)
-    sizes = tuple(filter(None, sizes))
-    if max(sizes) < halo:
-        # They are joined anyway, so make them thick enough that the halo is not most of the work.
-        return ensure_minimum_chunksize(min(4 * halo, sum(sizes)), sizes)
-    return ensure_minimum_chunksize(halo, sizes)
+def _workable(sizes: Shape, halo: int, role: str) -> Shape:
+    """Chunks joined into tiles that are at least as thick as the halo.
+
+    Dask takes a halo from the next chunk alone. Where all chunks are thin, more are joined, so
+    that the halo is not most of the work.
+    """
+    least = 4 * halo if max(sizes) < 2 * halo else max(halo, 1)
+    tiles = [0]
+    for size in sizes:
+        if tiles[-1] >= least and role != "s":
+            tiles.append(0)
+        tiles[-1] += size
+    if len(tiles) > 1 and tiles[-1] < max(halo, 1):
+        tiles[-2:] = [tiles[-2] + tiles[-1]]
+    return tuple(tiles)
 
 
-def _like_image(array: Array, chunks: Chunks) -> da.Array:
-    own = tuple(sizes if n > 1 else (1,) for sizes, n in zip(chunks, array.shape, strict=True))
-    return da.broadcast_to(as_dask(array, (), own), tuple(map(sum, chunks)), chunks)
+def _like_image(array: Array, tiles: Chunks) -> da.Array:
+    own = tuple(sizes if n > 1 else (1,) for sizes, n in zip(tiles, array.shape, strict=True))
+    chunked = as_dask(array, (), own)
+    if own == tiles:
+        return chunked
+    # `dask.array.broadcast_to` is missing when query planning is on.
+    shapes = da.empty(tuple(map(sum, tiles)), chunks=tiles, dtype=np.uint8)
+    return da.map_blocks(_broadcast, shapes, chunked, meta=_meta(array))
+
+
+def _meta(array: Array) -> NDArray[Any]:
+    return np.empty((0,) * len(array.shape), array.dtype)
+
+
+def _same(piece: NDArray[Any]) -> NDArray[Any]:
+    return piece
+
+
+def _broadcast(like: NDArray[Any], piece: NDArray[Any]) -> NDArray[Any]:
+    return np.broadcast_to(piece, like.shape)
+
+
+def _once_a_computation(denoiser: Denoiser, token: str) -> da.Array:
+    """An array of one element: the denoiser, with caches that last only while dask computes.
+
+    So they hold no memory afterwards, and never serve pixels that have been rewritten since.
+    """
+    ndim = len(denoiser.source.layout.shape)
+    # Dask would fuse the making of a whole chunk into every task that uses it, but not a slice.
+    pair = da.empty((2,) * ndim, chunks=-1, dtype=np.uint8)
+    made = pair.map_blocks(_Opener(denoiser, token), meta=np.empty((0,) * ndim, object))
+    return made[(slice(0, 1),) * ndim]
+
+
+@dataclass(frozen=True)
+class _Opener:
+    denoiser: Denoiser
+    token: str
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
+
+    def __call__(self, like: NDArray[Any]) -> NDArray[Any]:
+        source, caches = self.denoiser.source, {}
+        for name, cache in source.caches.items():
+            bundle = math.prod(cache.bundle) * source.arrays[name].dtype.itemsize
+            budget = max(cache.budget, min(_BUNDLES_KEPT * bundle, _LARGEST_CACHE))
+            caches[name] = ChunkCache(cache.bundle, budget)
+        return np.full(like.shape, replace(self.denoiser, source=replace(source, caches=caches)))
 
 
 @dataclass(frozen=True)
 class _DenoiseChunk:
-    denoiser: Denoiser
     names: Sequence[str]
     edges: Chunks
+    token: str
 
-    def __call__(self, *pieces: NDArray[Any], block_id: Sequence[int] = ()) -> NDArray[Any]:
+    def __dask_tokenize__(self) -> str:
+        return self.token
+
+    def __call__(
+        self, opened: NDArray[Any], *pieces: NDArray[Any], block_id: Sequence[int] = ()
+    ) -> NDArray[Any]:
+        denoiser: Denoiser = opened.item()
         places = zip(self.edges, block_id, strict=True)
         tile = tuple(slice(edges[at], edges[at + 1]) for edges, at in places)
-        return self.denoiser(tile, dict(zip(self.names, pieces, strict=True)))
+        computed = dict(zip(self.names, pieces, strict=False))
+        return denoiser(tile, {**denoiser.source.sent(denoiser.reach(tile)), **computed})
