@@ -1,4 +1,10 @@
-"""Non-local means denoising for images and volumes of any size."""
+"""Non-local means denoising for images and volumes of any size.
+
+Start with `denoise` for arrays, `denoise_file` for files, and `denoise_files` for many files.
+
+Messages go to the logger "nlm_stream". If you have set up no logging, Python prints its warnings to
+stderr. At the level INFO it also says all that the command says.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -22,6 +28,7 @@ if TYPE_CHECKING:
         Report,
         denoise,
         denoise_file,
+        denoise_files,
         fit,
         open_image,
         preview,
@@ -44,6 +51,7 @@ __all__ = [
     "Report",
     "denoise",
     "denoise_file",
+    "denoise_files",
     "fit",
     "open_image",
     "preview",

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections.abc import Iterable
 from functools import partial
 from typing import Any, TypeAlias, Unpack
 
@@ -36,22 +37,29 @@ def denoise(
     Start with no options: a first pass over a sample of the image measures its noise. If the
     result is too smooth, pass a method with a lower strength, such as `Auto(strength=0.8)`. Time
     grows with the number of pixels and with the search window, and a voxel costs about four times
-    as much as a pixel. The image is mirrored at its edges, and is never modified or rescaled. No
-    bit of the result depends on the chunks or the workers.
+    as much as a pixel. The image is mirrored at its edges. It is never modified, and only `flat`
+    and `dark` rescale it. No bit of the result depends on the chunks or the workers.
 
     Parameters
     ----------
     image
-        A numpy, dask, zarr or xarray array of integers or floats, or an `Image`.
+        A numpy, dask, zarr, h5py or xarray array of integers or floats, an `Image` or a path.
+        The masked pixels of a masked array are missing. A `DataArray` has its axes from the names
+        of its dimensions, and its voxel size from evenly spaced coordinates. Of an xarray
+        `Dataset`, each variable of numbers with two spatial dimensions or more is denoised by
+        itself; coordinates, their bounds, booleans, flags and all the rest are copied.
     method
         A name such as "auto", "classic" or "bayes", a method such as `Classic(patch_radius=3)`,
-        or a `Model` from `fit`, which takes no `sigma`, `noise` or `sample` beside it.
+        or a `Model` from `fit`. A model holds `sigma`, `noise`, `sample`, `hot_pixels` and
+        `time_radius`, so they are refused beside it, as is an image with another number of spatial
+        axes or channels.
     {options}
 
     Returns
     -------
-    A numpy array for numpy, and a `DataArray` with its coordinates for xarray. Anything else gives
-    a lazy dask array, with the same chunks if it had any; only the first pass has run.
+    A lazy dask array for dask, zarr, an `Image` or a path, with the same chunks if it had any.
+    Only the first pass has run, and nothing at all if nothing was left to estimate. Other arrays
+    give a numpy array. A masked array keeps its mask, and xarray's types their labels.
 
     Raises
     ------
@@ -97,12 +105,12 @@ def fit(
 
     Use the `Model` to see what was found, to treat a series of images alike, or to build a dask
     graph without computing anything. It takes seconds at any size, unless `sample` asks for more.
-    It does not hold `mask`, `nodata`, `flat` or `dark`, so give those again.
+    A model does not hold `mask`, `nodata`, `flat` or `dark`, so give those again.
 
     Parameters
     ----------
     image, method
-        As for `denoise`. `image` may also be a path.
+        As for `denoise`, but of a `Dataset` pick one variable.
     {options}
 
     Examples
@@ -137,7 +145,8 @@ def denoise_file(
         A path or URL, an `Image`, or any array that `denoise` takes.
     destination
         Its suffix picks the format: .zarr, .ome.zarr, .tif, .ome.tif, .png, .nii, .nii.gz, .mrc,
-        or none for a folder of TIFF slices. Zarr may also go to a URL such as s3://bucket/a.zarr.
+        .h5, or none for a folder of TIFF slices. Zarr may also go to a URL such as
+        s3://bucket/a.zarr.
     method
         As for `denoise`.
     {options}
@@ -158,10 +167,81 @@ def denoise_file(
     >>> report.tiles_computed
     2
     """
+    from nlm_stream.engine.batch.entries import every_series
     from nlm_stream.engine.job.driver import run_job
     from nlm_stream.engine.job.spec import JobSpec
 
+    if isinstance(source, str | os.PathLike) and (
+        found := every_series(source, options.get("series"))
+    ):
+        from nlm_stream.engine.batch.all_series import run_all_series
+
+        return run_all_series(source, found, destination, method, options)
     return run_job(JobSpec(Request(source, method, options), destination))
+
+
+@takes_options
+def denoise_files(
+    sources: Iterable[Path] | Path,
+    folder: Path,
+    method: str | Method | Model = "auto",
+    *,
+    suffix: str | None = None,
+    **options: Unpack[Options],
+) -> list[Report]:
+    """Denoise many separate images into a folder, each as `denoise_file` would.
+
+    Each image has its own first pass, unless `method` is a `Model`. Small images run side by side,
+    and large ones in turn with every worker, on one process or one cluster. `progress` counts
+    the stage "images".
+
+    A second call does only what is missing. A finished output whose record shows the same pixels
+    and options is left alone, even with `overwrite`, and its report has `tiles_computed` 0. Any
+    other existing output fails, unless `overwrite` is set.
+
+    Parameters
+    ----------
+    sources
+        A list of paths or URLs, in which a folder is one image made of slices. Or one folder,
+        which stands for the image files and zarr stores directly in it, or one pattern such as
+        "scans/*.tif"; those are taken in the order of their names.
+    folder
+        A folder, which is made if need be, or a URL for zarr outputs.
+    method
+        As for `denoise`.
+    suffix
+        Each output has its input's name, with this in place of the input's suffix. By default the
+        format is kept if it can be written, and is otherwise .ome.tif.
+    {options}
+
+    Returns
+    -------
+    One `Report` for each image, in order.
+
+    Raises
+    ------
+    InputError
+        For what is wrong with the call as a whole, such as two inputs with one output name.
+        Nothing was written.
+    ProcessingError
+        If some images failed. It names them all, and is raised once the others are done.
+
+    Examples
+    --------
+    >>> import numpy as np, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     for name in "ab":
+    ...         np.save(f"{folder}/{name}.npy", np.random.default_rng(0).normal(100, 5, (64, 64)))
+    ...     first = denoise_files(folder, f"{folder}/clean", "classic", suffix=".zarr")
+    ...     again = denoise_files(folder, f"{folder}/clean", "classic", suffix=".zarr")
+    >>> [report.tiles_computed for report in first + again]
+    [1, 1, 0, 0]
+    """
+    from nlm_stream.engine.batch.entries import list_entries
+    from nlm_stream.engine.batch.running import run_batch, settings_for
+
+    settings = settings_for(method, options)
+    return run_batch(list_entries(sources, folder, suffix, options.get("series")), settings)
 
 
 def open_image(

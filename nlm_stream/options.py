@@ -25,14 +25,14 @@ MAX_WORKERS = 4096
 @dataclass(frozen=True)
 class Option:
     section: str
-    """The heading under which `--help` lists its flag. Without one it has no flag."""
+    """The heading under which `--help` lists the flag. Empty for an option with no flag."""
     value: str
-    """How its flag's value is written, which also picks the parser. A switch has none."""
+    """The flag's placeholder, such as "N", which also picks its parser. Empty for a switch."""
     help: str
     """The flag shows the first sentence, and the docstrings all of it."""
     default: Any = None
     check: Callable[[str, Any], Any] = lambda name, value: value
-    """From its name and a given value to the value in use. It cannot depend on the image."""
+    """Takes the name and a given value, and returns the value to use. It cannot see the image."""
     identity: bool = True
     """Whether a job can be resumed only with the same value."""
     in_model: bool = False
@@ -72,7 +72,8 @@ class _Shared(TypedDict, total=False):
         Option(
             "Noise",
             "KIND",
-            "One of auto, gaussian, poisson for photon counts, and rician for magnitude MRI.",
+            "One of auto, gaussian, poisson for photon counts, and rician for magnitude MRI. "
+            "Poisson noise takes no `sigma`.",
             default="auto",
             check=partial(checks.check_choice, choices=NOISE_KINDS),
             in_model=True,
@@ -116,10 +117,12 @@ class _Shared(TypedDict, total=False):
             "Input",
             "AXES",
             "A letter an axis, such as tzyx: z y x are space, t frames, c channels, s colour "
-            "samples. Frames and channels are denoised one by one, each channel with its own "
-            "noise, and colour samples share their weights. By default the axes come from the "
-            "metadata, else from the model, else from the shape: a last axis of 2 to 4 is `s`, "
-            "the last three others are `zyx`, and the rest are `t`.",
+            "samples. They may be in any order, and only `t` may repeat. Space is searched across, "
+            "but for an axis of length 1. Frames share one noise model. Channels are denoised one "
+            "by one and colour samples with shared weights, each with its own noise. By default "
+            "the axes come from the metadata, else from the model. Failing both they are guessed, "
+            "and the guess is logged: a last axis of 2 to 4 among three or more is `s`, the last "
+            "three others are `zyx`, and the rest are `t`.",
         ),
     ]
     slicewise: Annotated[bool, _switch("Input", "Denoise each z slice by itself, as a frame.")]
@@ -237,7 +240,7 @@ class FitOptions(_Shared, total=False):
 
 
 class Options(DenoiseOptions, FitOptions, total=False):
-    """Those of a file job, which takes them all."""
+    """The options of a file job, which takes them all."""
 
     series: Annotated[
         int | str | None,
@@ -267,8 +270,9 @@ class Options(DenoiseOptions, FitOptions, total=False):
         bool,
         _switch(
             "Output",
-            "Replace the output once the new one is complete. It also discards an unfinished job "
-            "that does not match this one.",
+            "Replace the output once the new one is complete. Only a file, a zarr store or a "
+            "folder of slices that nlm-stream wrote is replaced; on an object store, the old one "
+            "is deleted first. It also discards an unfinished job that does not match this one.",
             identity=False,
         ),
     ]
@@ -287,14 +291,20 @@ class Options(DenoiseOptions, FitOptions, total=False):
     ]
     levels: Annotated[
         int | None,
-        Option("Output", "N", "The resolutions in an OME pyramid, the full one included."),
+        Option(
+            "Output",
+            "N",
+            "The resolutions in an OME pyramid, the full one included. By default it goes down to "
+            "256 pixels.",
+        ),
     ]
     memory: Annotated[
         int | str | None,
         Option(
             "Resources",
             "SIZE",
-            "The most to use, such as 2GB; on a cluster, for each worker.",
+            "The most to use, such as 2GB; on a cluster, for each worker. By default it is three "
+            "quarters of what the process is allowed.",
             identity=False,
         ),
     ]
@@ -304,8 +314,9 @@ class Options(DenoiseOptions, FitOptions, total=False):
             "Resources",
             "N[,N...]",
             "The pixels in one task, such as 64,256,256 for z,y,x; it never changes the result. "
-            "Given alone it also sets the output's chunks. Beside `chunks` or `shards` it grows "
-            "to whole ones.",
+            "Like `chunks` and `shards` it has a number for each axis, for each spatial one, or "
+            "one for all spatial ones. Given alone it also sets the output's chunks. Beside "
+            "`chunks` or `shards` it grows to whole ones. By default it follows from `memory`.",
             identity=False,
         ),
     ]
@@ -325,7 +336,7 @@ def declared(record: Any = Options) -> dict[str, Option]:
 
 
 def checked(given: Mapping[str, Any]) -> Options:
-    """Every option: those that were given, after their checks, and the defaults of the rest."""
+    """Every option: the given ones after their checks, and the defaults of the rest."""
     values = {name: option.default for name, option in declared().items()}
     for name, value in given.items():
         if value is not values[name]:
@@ -338,7 +349,7 @@ def identity_part(options: Options) -> dict[str, Any]:
 
 
 def held_by_a_model(options: Options) -> list[str]:
-    """The names of those that were given, though a `Model` would hold them."""
+    """The names of the given options that are refused beside a `Model`."""
     pairs = ((name, value, declared()[name]) for name, value in options.items())
     return [
         name

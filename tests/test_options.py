@@ -2,6 +2,10 @@
 
 import inspect
 import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
@@ -30,3 +34,45 @@ def test_a_keyword_of_another_function_is_refused():
 def test_sides_are_checked_alike(tmp_path, name, sides, cause):
     with pytest.raises(nlm.InputError, match=f"{name}.*{cause}"):
         nlm.denoise_file(noisy((16, 16)), tmp_path / "a.zarr", **{name: sides})
+
+
+DECLARATION = """
+    glitter: Annotated[
+        int | None,
+        Option("Noise", "N", "How much. It shines.", check=partial(checks.check_count, most=9),
+               in_model=True),
+    ]
+"""
+USES = """
+import numpy as np, pytest, nlm_stream as nlm
+from nlm_stream.cli.main import main
+
+def stop(stage, done, total):
+    if stage == "denoising" and done:
+        raise KeyboardInterrupt
+
+image = np.zeros((32, 32), "float32")
+np.save("a.npy", image)
+for function in nlm.denoise, nlm.fit, nlm.denoise_file, nlm.denoise_files, nlm.preview:
+    assert "How much. It shines." in function.__doc__
+with pytest.raises(nlm.InputError, match="glitter must be a whole number from 1 to 9"):
+    nlm.denoise(image, glitter=10)
+with pytest.raises(nlm.InputError, match="glitter cannot be given beside a model"):
+    nlm.denoise(image, nlm.fit(image, sigma=0), glitter=1)
+with pytest.raises(KeyboardInterrupt):
+    nlm.denoise_file("a.npy", "b.zarr", sigma=0, tile=8, glitter=1, progress=stop)
+job = "denoise a.npy b.zarr --sigma 0 --tile 8 --glitter".split()
+assert (main([*job, "2"]), main([*job, "1"])) == (2, 0)
+for name in "denoise", "batch", "fit", "preview":
+    main([name, "--help"])
+"""
+
+
+def test_a_new_option_needs_only_its_declaration(tmp_path):
+    package = shutil.copytree(Path(nlm.__file__).parent, tmp_path / "nlm_stream")
+    start, text = "class _Shared(TypedDict, total=False):", (package / "options.py").read_text()
+    (package / "options.py").write_text(text.replace(start, start + DECLARATION))
+    run = subprocess.run([sys.executable, "-c", USES], cwd=tmp_path, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert "differs from this one (glitter)" in run.stderr
+    assert len(re.findall(r"--glitter N +how much\n", run.stdout)) == 4

@@ -1,6 +1,7 @@
 """The commands and their help. Each imports the api only once it runs, so `--help` is quick."""
 
 import json
+import time
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,7 @@ Examples:
   nlm-stream preview scan.tif preview.png      what will the result look like?
   nlm-stream denoise scan.tif clean.tif        no options are needed
   nlm-stream denoise --help                    but there are some
+  nlm-stream batch scans/ clean/               a folder of separate images
 
 Exit codes: 0 done, 1 failed while running, 2 refused with nothing written, 130 interrupted.""",
 )
@@ -53,6 +55,7 @@ Examples:
   nlm-stream denoise 'slices/rec_*.tif' clean/ --strength 0.8
   nlm-stream denoise brain.nii.gz clean.nii.gz --method bayes --noise rician
   nlm-stream denoise movie.tif clean.tif --axes tyx --method classic --sigma 20
+  nlm-stream denoise plate.ome.zarr clean.ome.zarr --series all
   nlm-stream denoise scan.zarr clean.zarr --scheduler tcp://host:8786
 """,
 )
@@ -68,10 +71,11 @@ def denoise(
     """Denoise an image or a volume.
 
     IN is a TIFF of any kind, a folder or quoted pattern of slices, zarr or OME-Zarr (also s3://),
-    PNG, JPEG, NIfTI, MRC, .npy, or HDF5 as file.h5 or file.h5/path/to/data.
+    CZI, ND2, LIF, DICOM, Imaris, N5, NRRD, FITS, NIfTI, MRC, PNG, JPEG, .npy, or HDF5 as file.h5 or
+    file.h5/path/to/data. For a folder of separate images, use batch.
 
-    OUT's suffix picks its format: .tif, .ome.tif, .zarr, .ome.zarr, .png, .nii, .nii.gz, .mrc, or
-    none for a folder of TIFF slices.
+    OUT's suffix picks its format: .tif, .ome.tif, .zarr, .ome.zarr, .png, .nii, .nii.gz, .mrc,
+    .h5, or none for a folder of TIFF slices.
 
     The noise is measured, so no option is needed. If a job stops, the same command resumes it.
     """
@@ -95,6 +99,64 @@ def denoise(
         console.result(str(report))
     else:
         console.say(str(report))
+
+
+@nlm_stream.command(
+    params=[
+        click.Argument(["sources"], metavar="IN...", nargs=-1, required=True),
+        click.Argument(["folder"], metavar="FOLDER"),
+        flags.SUFFIX,
+        *method_flags(),
+        *flags.beside_the_method(Options),
+        flags.SCHEDULER,
+        *flags.messages("print a list of the reports to stdout as JSON"),
+    ],
+    epilog="""
+Examples:
+  nlm-stream batch scans/ clean/
+  nlm-stream batch day1/*.czi clean/ --series all --suffix .ome.zarr
+  nlm-stream batch scans/ clean/ --model model.json
+""",
+)
+@click.pass_obj
+def batch(
+    console: Console,
+    sources: tuple[str, ...],
+    folder: str,
+    suffix: str | None,
+    scheduler: str | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Denoise many separate images into a folder.
+
+    IN is some images, or one folder, which stands for the image files and zarr stores directly in
+    it. Each output has its input's name. Each image's noise is measured, unless --model is given.
+
+    A bad file does not stop the others. The same command again does only what is missing.
+    """
+    method = take_method(options)
+    from nlm_stream import api
+    from nlm_stream.engine.job.report import summary
+
+    started = time.perf_counter()
+    if not options["dry_run"]:
+        console.after_interruption = "Run the same command again to do the rest."
+    with _cluster(scheduler) as client:
+        reports = api.denoise_files(
+            sources if len(sources) > 1 else sources[0],
+            folder,
+            method,
+            suffix=suffix,
+            client=client,
+            progress=console.progress,
+            **flags.given(options),
+        )
+    if as_json:
+        console.result(json.dumps([report.to_dict() for report in reports], indent=2))
+    else:
+        text = summary(reports, folder, time.perf_counter() - started)
+        (console.result if options["dry_run"] else console.say)(text)
 
 
 @nlm_stream.command(

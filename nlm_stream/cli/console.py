@@ -14,7 +14,7 @@ _COMPILING = "Compiling the kernels for this CPU. Later runs reuse them."
 class Console(logging.Handler):
     """While entered, it prints every log record and Python warning as plain text.
 
-    Lines are held back until work begins, so that a refusal stands alone.
+    Commentary is held back until work begins, so that a refusal is the only line printed.
     """
 
     def __init__(self) -> None:
@@ -43,7 +43,7 @@ class Console(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         text = record.getMessage().strip()
         if not record.name.startswith(_PACKAGE.name):
-            # Other libraries speak of their own insides. What matters reaches us as an error.
+            # Other libraries log their internals. A real failure reaches us as an exception.
             if self.debug:
                 self._once(f"{record.name}: {text}")
         elif record.levelno >= logging.WARNING:
@@ -77,14 +77,14 @@ class Console(logging.Handler):
             self._once(text)
 
     def result(self, text: str) -> None:
-        """What the command was asked for, which alone goes to stdout."""
+        """Print what the command was asked for. Nothing else goes to stdout."""
         with self._printing:
             self.begin()
             self._line.clear()
             print(plain(text))
 
     def stop(self, message: str) -> None:
-        """The last word of a command that did not finish. Call it while handling the exception."""
+        """Print why the command did not finish. Call it while handling the exception."""
         with self._printing:
             if self.debug:
                 self.begin()

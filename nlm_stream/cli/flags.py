@@ -35,7 +35,7 @@ def _set_on_console(context: click.Context, flag: click.Parameter, value: bool) 
 
 
 def given(options: dict[str, Any]) -> dict[str, Any]:
-    """Those that were typed. The api has the defaults of the rest."""
+    """The options that were typed. The api has the defaults of the rest."""
     return {name: value for name, value in options.items() if value is not None}
 
 
@@ -60,6 +60,14 @@ def _flag(name: str, option: Option) -> Flag:
 
 SCHEDULER = _value(
     "--scheduler", "ADDRESS|FILE", "run on this dask cluster, such as tcp://host:8786", "Resources"
+)
+
+SUFFIX = _value(
+    "--suffix",
+    "SUFFIX",
+    "the outputs' suffix, such as .ome.zarr (default: the input's if that format can be written, "
+    "else .ome.tif)",
+    "Names",
 )
 
 PICTURE: Flags = [

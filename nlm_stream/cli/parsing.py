@@ -27,7 +27,8 @@ class Command(click.Command):
         if surplus:
             ctx.fail(
                 f"Too many arguments, from {surplus[0]!r} on. Put quotes around a pattern such as "
-                "'slices/*.tif' or a name with spaces, and commas between numbers."
+                "'slices/*.tif' or a name with spaces, and commas between numbers. For several "
+                "separate images, use 'nlm-stream batch'."
             )
         return surplus
 

@@ -1,4 +1,4 @@
-"""The options that every entry point shares, from their checks to a fitted method."""
+"""A request: checked options and a source, from which every entry point gets its model."""
 
 import logging
 from collections.abc import Iterator, Mapping
@@ -127,7 +127,7 @@ class Request:
             yield runner
 
     def survey(self, channel: int, runner: Runner) -> FirstPass:
-        """One for each channel, so that a search for usable pixels is not repeated."""
+        """The channel's first pass. It is kept, so that no search for valid pixels is repeated."""
         if channel not in self._surveys:
             self._surveys[channel] = FirstPass(
                 self.source, runner, self.options["sample"], channel, self.progress

@@ -18,8 +18,10 @@ from nlm_stream.engine.source.source import Excerpt
 from nlm_stream.engine.tiles.denoiser import Denoiser
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import Storage
+from nlm_stream.formats.metadata.appearance import DISPLAY_RANGES
 from nlm_stream.formats.output import plan_output
 from nlm_stream.formats.raster import Outline, cropped
+from nlm_stream.formats.tiff.tags import VALUE_CALIBRATION
 from nlm_stream.geometry.regions import Region, relative, start_of
 from nlm_stream.methods.model.model import (
     Model,
@@ -31,9 +33,14 @@ _LEANEST_WORKING_BYTES = 12
 
 
 class JobSpec:
-    """Making one checks every option and plans the output, but reads and writes no pixels."""
+    """Making one checks every option and plans the output, but reads and writes no pixels.
 
-    def __init__(self, request: Request, destination: str | os.PathLike[str]) -> None:
+    With `ome_name`, the output is an OME-Zarr image of that name, whatever its suffix.
+    """
+
+    def __init__(
+        self, request: Request, destination: str | os.PathLike[str], ome_name: str | None = None
+    ) -> None:
         if not isinstance(destination, str | os.PathLike):
             raise InputError(f"The destination must be a path or a URL, not {destination!r}.")
         source, layout = request.source, request.source.layout
@@ -53,11 +60,17 @@ class JobSpec:
         """The part of the image that the output holds."""
         self.nodata = nodata_of_result(source, self.dtype)
         described = replace(request.raster, axes=layout.axes, nodata=self.nodata)
+        if request.extras.keys() & {"flat", "dark"}:
+            # These describe the values before the correction.
+            stale = DISPLAY_RANGES, VALUE_CALIBRATION
+            native = {name: each for name, each in described.native.items() if name not in stale}
+            described = replace(described, native=native)
         outline = Outline(layout.shape, self.dtype, layout.shape)
-        result = cropped(replace(described, pixels=outline), self.region)
+        self.result = cropped(replace(described, pixels=outline), self.region)
+        """The output's shape, type and metadata."""
         alone = self.tile and not (self.storage.chunks or self.storage.shards)
         chunks = self.tile if self.tile and alone else default_chunks(source)
-        self.output = plan_output(destination, result, self.storage, chunks)
+        self.output = plan_output(destination, self.result, self.storage, chunks, name=ome_name)
         self.chunks = self.output.unit, self.storage.shards and self.storage.chunks
         for warning in self.output.warnings:
             request.warn(warning)

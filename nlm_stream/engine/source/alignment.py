@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nlm_stream.engine.source.arrays import Array, average, reshape, transpose
+from nlm_stream.engine.source.arrays import Array, average, is_remote, reshape, transpose
 from nlm_stream.errors import InputError
 from nlm_stream.formats.metadata.units import convert
 from nlm_stream.formats.raster import Pixels, Raster
@@ -87,6 +87,10 @@ class _Mirrored:
     @property
     def chunks(self) -> Shape:
         return self.pixels.chunks
+
+    @property
+    def remote(self) -> bool:
+        return is_remote(self.pixels)
 
     def __getitem__(self, region: Region) -> NDArray[Any]:
         stored = tuple(

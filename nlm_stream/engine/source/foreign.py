@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nlm_stream.engine.source.arrays import Array, is_dask, is_instance
+from nlm_stream.engine.source.arrays import Array, is_dask, is_instance, is_remote, read_directly
 from nlm_stream.errors import InputError
 from nlm_stream.formats.raster import Raster
 from nlm_stream.formats.registry import wrap_hdf5, wrap_zarr
@@ -20,8 +20,6 @@ from nlm_stream.geometry.regions import Region, Shape
 _LARGEST_READ_WHOLE = 2**24
 """In bytes. A larger array of another library is read part by part."""
 _ONE_READER = threading.RLock()
-_DASK_INPUT = "original-"
-"""How dask names the object that `from_array` reads."""
 
 
 def array_raster(source: Any) -> Raster:
@@ -134,31 +132,35 @@ class Opened:
     def chunks(self) -> Shape:
         return self.raster.pixels.chunks
 
+    @property
+    def remote(self) -> bool:
+        return is_remote(self.raster.pixels)
+
     def __getitem__(self, region: Region) -> NDArray[Any]:
         return self.raster.pixels[region]
 
 
 def opened_as(data: Any) -> Raster | None:
     """The raster, if `data` is the unchanged dask array of an opened `Image`."""
-    read = _read_by(data).get(data.name) if is_dask(data) else None
-    return read.raster if isinstance(read, Opened) else None
+    pixels = read_directly(data)
+    return pixels.raster if isinstance(pixels, Opened) else None
 
 
-def _read_by(array: Any) -> dict[str, Any]:
-    """The objects that a dask array reads, each under the name of the array made from it."""
-    found = {}
+def _inputs_of(array: Any) -> Iterator[Any]:
+    """All that was given to `from_array` for a dask array, or for those it is computed from."""
+    if (expression := getattr(array, "_expr", None)) is not None:
+        yield from (node.array for node in expression.walk() if type(node).__name__ == "FromArray")
+        return
     for name, layer in getattr(array.__dask_graph__(), "layers", {}).items():
-        if str(name).startswith(_DASK_INPUT) and name in layer:
-            value = getattr(layer[name], "value", layer[name])
-            found[name.removeprefix(_DASK_INPUT)] = getattr(value, "array", value)
-    return found
+        if str(name).startswith("original-") and name in layer:
+            yield layer[name]
 
 
 def _files(source: Any) -> Iterator[str]:
     """The files behind an array, as far as they can be found, so that no output replaces them."""
     if is_dask(source):
-        for each in _read_by(source).values():
-            yield from _files(each)
+        for each in _inputs_of(source):
+            yield from _files(getattr(each, "array", each))
     elif isinstance(source, Opened):
         yield from source.raster.files
     elif is_instance(source, "zarr", "Array"):

@@ -1,4 +1,4 @@
-"""An image with its mask, flat and dark, and the blocks of pixels that are cut from it."""
+"""An image with its mask, flat and dark, and the excerpts and blocks that are cut from it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -103,7 +103,7 @@ class Source:
         return [sample for sample in range(self.layout.length("s")) if sample not in self.alpha]
 
     def for_tasks(self) -> Self:
-        """The part that is small to send. A task gets the rest from `sent`."""
+        """A copy without the numpy and dask arrays, of which `sent` gives each task its part."""
         return replace(self, arrays={k: v for k, v in self.arrays.items() if is_stored(v)})
 
     def sent(self, region: Region) -> Sent:
