@@ -37,8 +37,9 @@ def replace_file(
 ) -> None:
     """Write `path` and its folders. A kill may leave a `*.partial` file beside it.
 
-    The folder `within` must exist, and is never made anew. A `lasting` file starts on its way to
-    the disk at once, so that a later `sync` has little to wait for.
+    It is on the disk when this returns, unless it is work in progress `within` a folder. That
+    folder must exist, and is never made anew. Work that is `lasting` starts on its way to the disk
+    at once, so that a later `sync` has little to wait for.
     """
     # The name is cut short so that the temporary one is never over the file system's limit.
     temporary = path.with_name(f"{path.name[:32]}.{os.urandom(8).hex()}.partial")
@@ -54,7 +55,9 @@ def replace_file(
                 file.flush()
                 with suppress(OSError):
                     os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        sync([] if within else [temporary])
         temporary.replace(path)
+        sync([] if within else [path.parent])
     except BaseException:
         with suppress(OSError):
             temporary.unlink()

@@ -17,6 +17,7 @@ from nlm_stream.engine.progress import Progress, silent
 from nlm_stream.engine.request import log_model
 from nlm_stream.engine.runners.runner import Runner
 from nlm_stream.errors import InputError, ProcessingError
+from nlm_stream.formats.storage.locations import JobLost
 from nlm_stream.methods.model.model import (
     Model,
     from_document,
@@ -49,6 +50,8 @@ class Job:
                 if not staging.is_published(manifest):
                     computed, finished = self._complete(model, plan, manifest)
                 staging.publish(manifest, finished)
+            except JobLost:
+                raise
             except ProcessingError as error:
                 raise ProcessingError(
                     f"{error} The finished tiles are kept in {staging.root}, and the same job "

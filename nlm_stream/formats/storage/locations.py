@@ -12,6 +12,10 @@ from nlm_stream.formats.storage import remote
 ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 
 
+class JobLost(ProcessingError):
+    """A run no longer owns its job."""
+
+
 def is_url(location: str) -> bool:
     return re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", location) is not None
 
@@ -90,10 +94,10 @@ def check_owned(folder: str) -> None:
     Each run has its own, which goes when the run ends or another takes the job over. On an object
     store it is the run's lease.
     """
-    if not (remote.read(folder) is not None if is_url(folder) else Path(folder).is_dir()):
-        raise ProcessingError(
+    if not (remote.read(folder) is not None if is_url(folder) else Path(folder).exists()):
+        raise JobLost(
             f"{folder} is gone: another run has taken this job over, it was deleted, or a worker "
-            "cannot see it."
+            "cannot see it. Unless another run is at work, run the job again."
         )
 
 

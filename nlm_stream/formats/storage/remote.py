@@ -29,7 +29,7 @@ _SILENCE = 30
 """Seconds without a byte after which a web server's answer counts as lost."""
 _AT_ONCE = 32
 _MOST_KEYS_A_DELETE = 1000
-_PASSING_STATUSES = (408, 409, 429, 500, 502, 503, 504)
+_PASSING_STATUSES = {408, 409, 429, *range(500, 600)} - {501, 505}
 # By name, since these libraries are optional: aiohttp, botocore and http.client.
 _PASSING_ERRORS = {
     *("ConnectionError", "TimeoutError", "ClientConnectionError", "ClientPayloadError"),
@@ -52,9 +52,11 @@ def filesystem(url: str, **options: Any) -> tuple[Any, str]:
         options["timeout"] = import_extra("aiohttp", "s3").ClientTimeout(
             total=None, sock_connect=_SILENCE, sock_read=_SILENCE
         )
+    # fsspec takes "::" for a link between two URLs, and would use only the part before it.
+    literal = url.replace("::", "\0")
     try:
         # Other processes write to the same store, so a cached listing would be stale.
-        system, path = fsspec.url_to_fs(url, use_listings_cache=False, **options)
+        system, path = fsspec.url_to_fs(literal, use_listings_cache=False, **options)
     except (ImportError, ValueError) as error:
         raise InputError(f"Cannot reach {url}: {error}") from error
     if system.async_impl:
@@ -62,7 +64,7 @@ def filesystem(url: str, **options: Any) -> tuple[Any, str]:
         settings = sorted((name, os.environ[name]) for name in os.environ if name[:4] == "AWS_")
         key = type(system), os.getpid(), repr((system.storage_options, settings))
         system = _shared.setdefault(key, system)
-    return system, path
+    return system, path.replace("\0", "::")
 
 
 def read(url: str, start: int | None = None, stop: int | None = None) -> bytes | None:

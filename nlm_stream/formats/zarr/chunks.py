@@ -1,7 +1,7 @@
 """Regions of a zarr array, to and from the files of its chunks and shards."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from math import prod
 from typing import Any
@@ -24,6 +24,11 @@ from nlm_stream.geometry.regions import Region, Shape, counts, extent, pieces, r
 _ABSENT = 2**64 - 1
 """The offset and the length, in a shard's index, of a chunk that was not written."""
 _LONGEST_JOINED_READ = 2**22
+_TRIES = 3
+
+
+class _Unsound(ValueError):
+    """What was read is wrong. It may have been spoilt on its way, so it is worth reading again."""
 
 
 def encode_units(
@@ -91,7 +96,7 @@ class _ShardIndex:
             table = without_checksum(content) if self.checked else content
         index = np.frombuffer(table, f"{self.byte_order}u8").reshape(*self.counts, 2)
         if not self.checked and not self._fits(index, store, key):
-            raise ValueError(f"the shard {key} is incomplete, or its index is damaged")
+            raise _Unsound(f"the shard {key} is incomplete, or its index is damaged")
         return index
 
     def _fits(self, index: NDArray[Any], store: Store, key: str) -> bool:
@@ -117,6 +122,7 @@ class ChunkReader:
 
     def __init__(self, array: Any, store: Store, complete: bool = False) -> None:
         self._store, self._complete = store, complete
+        self._marker = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
         self._key = array.metadata.encode_chunk_key
         self._fill = 0 if array.fill_value is None else array.fill_value
         self._dtype = array.dtype if array.dtype.isnative else array.dtype.newbyteorder("=")
@@ -134,6 +140,12 @@ class ChunkReader:
         self._decode = ChunkDecoder(metadata, self._chunks, array.dtype)
 
     def __getitem__(self, region: Region) -> NDArray[Any]:
+        for _ in range(_TRIES - 1):
+            with suppress(_Unsound):
+                return self._read(region)
+        return self._read(region)
+
+    def _read(self, region: Region) -> NDArray[Any]:
         values = np.empty(extent(region), self._dtype)
         absent: list[str] = []
 
@@ -165,8 +177,17 @@ class ChunkReader:
         if absent and self._complete:
             raise FileNotFoundError(f"the chunk {absent[0]} is missing")
         if absent:
-            self._store.confirm_absent(absent)
+            self._confirm_absent(absent)
         return values
+
+    def _confirm_absent(self, keys: Sequence[str]) -> None:
+        """Raise unless these chunks were never written, and so stand for the fill value."""
+        store = self._store
+        # While a disk is unmounted or a store deleted, every chunk seems so.
+        if store.read(self._marker) is None:
+            raise FileNotFoundError("the zarr array is no longer there")
+        if any(self._each(lambda key: store.read(key, 0, 1) is not None, keys)):
+            raise _Unsound("some chunks come and go")
 
     def _each(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         return concurrently(function, items) if self._store.remote else list(map(function, items))
@@ -211,4 +232,4 @@ def _blamed(key: str) -> Iterator[None]:
     except (MemoryError, ImportError):
         raise
     except Exception as error:  # Each codec has errors of its own.
-        raise ValueError(f"the chunk {key} is damaged ({error})") from error
+        raise _Unsound(f"the chunk {key} is damaged ({error})") from error

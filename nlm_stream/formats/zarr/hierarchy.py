@@ -47,7 +47,7 @@ class Node:
         if self.above and self.above.path == path:
             return self.above
         location = self.location.removesuffix(self.name).rstrip("/\\")
-        return Node(self.system, path, location, self.above)
+        return Node(self.system, path, location)
 
     def folders(self) -> list[str]:
         """By a listing, or where a server gives none, by consolidated metadata."""
@@ -118,6 +118,8 @@ class Node:
     def _documents(self) -> dict[str, dict[str, Any]]:
         if isinstance(self._first_answer, bytes):
             return {"zarr.json": self._parsed("zarr.json", self._first_answer)}
+        if self.above and self.above.metadata.get("zarr_format") == 3 and not self.system:
+            return {}
         each: Any = map if self.system else remote.concurrently
         contents = zip(_OF_ZARR_2, each(self.content, _OF_ZARR_2), strict=True)
         return {name: self._parsed(name, content) for name, content in contents}

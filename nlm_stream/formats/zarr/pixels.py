@@ -66,10 +66,6 @@ def _described(location: str, metadata: Any) -> Any:
     return array
 
 
-def _marker(array: Any) -> str:
-    return "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
-
-
 @dataclass(frozen=True)
 class ZarrPixels:
     """An array that each process opens for itself."""
@@ -105,9 +101,9 @@ class ZarrPixels:
     @cached_property
     def _opened(self) -> tuple[Any, Store]:
         if not isinstance(self.array, dict):
-            return self.array, LibraryStore(self.array.store_path, _marker(self.array))
+            return self.array, LibraryStore(self.array.store_path)
         array = _described(self.name, self.array)
-        return array, open_store(self.name, _marker(array))
+        return array, open_store(self.name)
 
     @cached_property
     def _reader(self) -> ChunkReader:
@@ -169,4 +165,4 @@ class ZarrLevel:
     @cached_property
     def _reader(self) -> ChunkReader:
         array = _described(self.location, self.chunking.metadata())
-        return ChunkReader(array, open_store(self.location, _marker(array)), complete=True)
+        return ChunkReader(array, open_store(self.location), complete=True)

@@ -131,10 +131,13 @@ def _read(location: str, series: Series) -> Raster:
         names = variables.dimension_names(array.metadata, array.attributes)
         raster = variables.plain_raster(pixels, names, location)
         dataset = None
-        for group in groups:
-            if level := _as_level(raster, array, group):
-                return level
-            dataset = group if group is array.parent else dataset
+        try:
+            for group in groups:
+                if level := _as_level(raster, array, group):
+                    return level
+                dataset = group if group is array.parent else dataset
+        except InputError as error:
+            raster = replace(raster, warnings=(f"The group above the array was ignored. {error}",))
         # xarray writes groups only. Elsewhere a fill value of 0 is zarr's default, and no mark.
         marks = array.metadata["zarr_format"] == 2 and (dataset or pixels.fill_value != 0)
         fill_value = pixels.fill_value if marks else None
@@ -148,8 +151,8 @@ def _groups_above(node: Node) -> Iterator[Node]:
         node = node.parent
         try:
             found = bool(node.metadata)
-        except (PermissionError, InputError):
-            return  # The array was named by itself, and what lies above may be closed or broken.
+        except PermissionError:
+            return  # An array may be shared without the group above it.
         bare += not found
         if found:
             yield node

@@ -1,7 +1,7 @@
 """The files of one zarr array: in a folder, at a URL, or in a store of the zarr library."""
 
 import os
-from collections.abc import Sequence
+import posixpath
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -23,36 +23,27 @@ class Store(Protocol):
     def read(self, key: str, start: int | None = None, stop: int | None = None) -> bytes | None:
         """A file, a range of it, or with a negative `start` its end. None if it is not there."""
 
-    def confirm_absent(self, keys: Sequence[str]) -> None:
-        """Raise unless these chunks were never written, and so stand for the fill value."""
 
-
-def open_store(location: str, marker: str) -> Store:
-    """`marker` is the array's metadata file. The path may lead into a zip file."""
+def open_store(location: str) -> Store:
+    """The path may lead into a zip file."""
     if is_url(location):
-        return _Url(location, marker)
+        return _Url(location)
     file, inside = split_at_file(location)
     if Path(file).is_file():
-        return LibraryStore(StorePath(ZipStore(file, mode="r"), inside), marker)
-    return _Folder(location, marker)
-
-
-def _confirm_array(store: Store, marker: str) -> None:
-    # Once a disk is unmounted or a store deleted, every chunk looks as if it was never written.
-    if store.read(marker) is None:
-        raise FileNotFoundError("the zarr array is no longer there")
+        return LibraryStore(StorePath(ZipStore(file, mode="r"), inside))
+    return _Folder(location)
 
 
 @dataclass(frozen=True)
 class _Folder:
     path: str
-    marker: str
     remote = False
 
     def read(self, key: str, start: int | None = None, stop: int | None = None) -> bytes | None:
         try:
             file = open(f"{self.path}/{key}", "rb")  # noqa: PTH123, SIM115 - a Path costs more
         except FileNotFoundError:
+            self._check_links(key)
             return None
         with file:
             if start is None:
@@ -61,21 +52,17 @@ class _Folder:
             file.seek(start)
             return file.read(stop - start)
 
-    def confirm_absent(self, keys: Sequence[str]) -> None:
-        _confirm_array(self, self.marker)
-        for key in keys:
-            if Path(self.path, key).exists():
-                raise FileNotFoundError(f"the chunk {key} was out of reach for a moment")
-        # DataLad and git-annex leave such links for files that have not been fetched.
-        for name in {name for key in keys for name in (Path(key), *Path(key).parents)}:
-            if (self.path / name).is_symlink() and not (self.path / name).exists():
-                raise FileNotFoundError(f"{name} is a link that leads nowhere")
+    def _check_links(self, name: str) -> None:
+        """DataLad and git-annex leave a link that leads nowhere for what has not been fetched."""
+        while name and not os.path.lexists(f"{self.path}/{name}"):
+            name = posixpath.dirname(name)
+        if name and Path(self.path, name).is_symlink() and not Path(self.path, name).exists():
+            raise FileNotFoundError(f"{name} is a link that leads nowhere")
 
 
 @dataclass(frozen=True)
 class _Url:
     url: str
-    marker: str
     remote = True
 
     def read(self, key: str, start: int | None = None, stop: int | None = None) -> bytes | None:
@@ -87,15 +74,11 @@ class _Url:
                 "written, and the two cannot be told apart"
             ) from error
 
-    def confirm_absent(self, keys: Sequence[str]) -> None:
-        _confirm_array(self, self.marker)
-
 
 @dataclass(frozen=True)
 class LibraryStore:
     place: Any
     """zarr's `StorePath`."""
-    marker: str
 
     @property
     def remote(self) -> bool:
@@ -111,6 +94,3 @@ class LibraryStore:
     async def _get(self, key: str, part: Any) -> Any:
         await self.place.store._ensure_open()  # A zip store does not open itself.
         return await (self.place / key).get(default_buffer_prototype(), part)
-
-    def confirm_absent(self, keys: Sequence[str]) -> None:
-        _confirm_array(self, self.marker)

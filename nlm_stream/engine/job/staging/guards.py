@@ -1,8 +1,10 @@
 """Refusing a destination whose writing would lose something."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from urllib.parse import unquote
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.output import is_replaceable
@@ -50,11 +52,11 @@ def _overlaps(written: str, inputs: Iterable[str]) -> Iterator[tuple[str, str]]:
     if is_url(written):
         ours = written.partition("://")[2]
         for url in filter(is_url, inputs):
-            theirs = url.partition("://")[2]
-            if f"{ours}/".startswith(f"{theirs}/"):
-                yield url, "is" if ours == theirs else "lies inside"
-            elif theirs.startswith(f"{ours}/"):
-                yield url, "holds"
+            for theirs in _bucket_and_key(url):
+                if f"{ours}/".startswith(f"{theirs}/"):
+                    yield url, "is" if ours == theirs else "lies inside"
+                elif theirs.startswith(f"{ours}/"):
+                    yield url, "holds"
         return
     itself, above = _identity(Path(written)), _ancestors(Path(written))
     seen: set[Path] = set()
@@ -68,6 +70,15 @@ def _overlaps(written: str, inputs: Iterable[str]) -> Iterator[tuple[str, str]]:
             seen.add(source.parent)
             if itself in _ancestors(source):
                 yield str(source), "holds"
+
+
+def _bucket_and_key(url: str) -> list[str]:
+    """What a URL may stand for. A bucket's web address has its name in the path, or in the host."""
+    scheme, _, rest = url.partition("://")
+    if not scheme.startswith("http"):
+        return [rest]
+    host, _, path = unquote(rest).partition("/")
+    return [path, f"{re.split(r'[.](?:s3|storage)[.-]', host)[0]}/{path}"]
 
 
 def _identity(path: Path) -> object:

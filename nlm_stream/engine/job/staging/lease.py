@@ -18,8 +18,8 @@ from pathlib import Path
 import msgspec
 import psutil
 
-from nlm_stream.errors import ProcessingError
 from nlm_stream.formats.storage.locations import (
+    check_owned,
     is_url,
     names_in,
     read_file,
@@ -88,10 +88,7 @@ class Lease:
 
     def check(self) -> None:
         """Fail if the lease has gone, as it does when a run sleeps for longer than it lasts."""
-        if read_file(self.location) is None:
-            raise ProcessingError(
-                f"Another run has taken the job in {self._root} over, or it was deleted."
-            )
+        check_owned(self.location)
 
     def release(self) -> None:
         self._released.set()
@@ -155,7 +152,10 @@ def _lock_file(path: Path) -> int | None:
         import fcntl
     except ImportError:
         return None
-    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+    try:
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+    except PermissionError:  # It belongs to another user, who shares the folder.
+        return None
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         # A run removes the file as it ends, and a lock on a removed file keeps nobody out.

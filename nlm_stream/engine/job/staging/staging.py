@@ -115,7 +115,8 @@ class Staging(ABC):
             self._remove_job()
 
     def _save(self, manifest: Manifest) -> Manifest:
-        write_atomically(self._manifest, manifest.encode())
+        within = None if is_url(self.root) else self.root
+        write_atomically(self._manifest, manifest.encode(), within)
         return manifest
 
     def _writing(self) -> AbstractContextManager[None]:
@@ -260,6 +261,7 @@ class FolderStaging(Staging):
         ready, destination = Path(finished), Path(self.destination)
         # Otherwise the rename can reach the disk first, and a power cut leave empty files.
         sync_tree(finished)
+        self.lease.check()
         self._save(replace(manifest, phase="publishing", finished=_stamp(finished)))
         guards.check_replaceable(self.destination, self.overwrite)
         # A file replaces a file in one step. A folder needs the name to be free.
