@@ -87,9 +87,9 @@ def test_version_0_4_applies_the_images_own_transformation_last(tmp_path):
     multiscale = {"axes": space("k", "j", "i", unit="um"), "datasets": dataset(SCALE, SHIFT)}
     raster = open_raster(image_with(tmp_path, multiscale | {"coordinateTransformations": double}))
     assert (raster.axes, raster.scale, raster.units) == ("zyx", (6, 1, 1), (MICRON,) * 3)
-    assert raster.native == {"origin": (2, 4, 6)}
+    assert raster.origin == (2, 4, 6)
     save(raster, tmp_path / "copy.ome.zarr")
-    assert open_raster(tmp_path / "copy.ome.zarr").native == raster.native
+    assert open_raster(tmp_path / "copy.ome.zarr").origin == raster.origin
 
 
 @pytest.mark.parametrize("output", ["physical", {"name": "physical"}])
@@ -102,7 +102,7 @@ def test_version_0_6_has_named_coordinate_systems(tmp_path, output):
     multiscale = {"coordinateSystems": systems, "datasets": dataset(sequence)}
     raster = open_raster(image_with(tmp_path, multiscale, zarr_format=3, version="0.6"))
     assert (raster.axes, raster.scale, raster.units) == ("zyx", (3, 0.5, 0.5), (MICRON,) * 3)
-    assert raster.native == {"origin": (1, 2, 3)}
+    assert raster.origin == (1, 2, 3)
 
 
 OME_XML = """<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06"><Image ID="Image:0">

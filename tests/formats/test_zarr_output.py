@@ -55,7 +55,7 @@ def test_ome_zarr_is_valid_and_reads_back(tmp_path, storage):
     assert {name: getattr(raster, name) for name in MEANING} == MEANING
     lowest = open_raster(path / "2")
     assert lowest.scale == (None, 0.3, 0.4, 0.4)
-    assert lowest.native["origin"] == pytest.approx((0, 0, 0.15, 0.15))
+    assert lowest.origin == pytest.approx((0, 0, 0.15, 0.15))
 
 
 @pytest.mark.parametrize(

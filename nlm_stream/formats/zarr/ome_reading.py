@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -9,10 +10,10 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from nlm_stream.formats.metadata.appearance import CHANNEL_COLOURS, DISPLAY_RANGES
 from nlm_stream.formats.metadata.axis_names import axis_letters, without_repeats
 from nlm_stream.formats.metadata.units import normalise_unit
-from nlm_stream.formats.raster import Raster
-from nlm_stream.formats.zarr.ome_writing import COLOURS, ORIGIN
+from nlm_stream.formats.raster import PerChannel, Raster
 
 
 class Axis(msgspec.Struct):
@@ -32,6 +33,11 @@ class Transformation(msgspec.Struct):
     translation: list[float] | None = None
     transformations: "list[Transformation]" = []
     output: str | dict[str, Any] | None = None
+
+
+class Window(msgspec.Struct):
+    start: float
+    end: float
 
 
 class Dataset(msgspec.Struct, rename="camel"):
@@ -126,11 +132,10 @@ def _calibrated(raster: Raster, axes: Sequence[Axis], steps: Sequence[Transforma
         for step, known, axis in zip(scale, stated, raster.axes, strict=True)
     )
     native = dict(raster.native)
-    if origin.any():
-        native[ORIGIN] = tuple(origin.tolist())
     if (scale < 0).any():
         native["mirrored axes"] = True
-    return replace(raster, scale=sizes, units=units, native=native)
+    first = tuple(origin.tolist()) if origin.any() else ()
+    return replace(raster, scale=sizes, units=units, native=native, origin=first)
 
 
 def _composed(
@@ -159,5 +164,8 @@ def _with_channels(raster: Raster, omero: Any) -> Raster:
     colours = tuple(str(channel.get("color")).removeprefix("#") for channel in channels)
     native = dict(raster.native)
     if all(re.fullmatch("[0-9A-Fa-f]{6}", c) for c in colours) and colours != ("FFFFFF",):
-        native[COLOURS] = colours
+        native[CHANNEL_COLOURS] = PerChannel(colours)
+    with suppress(msgspec.ValidationError):
+        windows = msgspec.convert([channel.get("window") for channel in channels], list[Window])
+        native[DISPLAY_RANGES] = PerChannel((window.start, window.end) for window in windows)
     return replace(raster, channel_names=names if any(names) else (), native=native)
