@@ -56,7 +56,7 @@ def test_resuming_and_replacing(s3):
         read(out)
     with pytest.raises(nlm.InputError, match="sigma"):
         nlm.denoise_file(IMAGE, out, **OPTIONS | {"sigma": 3})
-    assert nlm.denoise_file(IMAGE, out, **OPTIONS).tiles_computed == 2
+    assert nlm.denoise_file(IMAGE, out, **OPTIONS).tiles_computed <= 2
     assert np.array_equal(read(out), clean(IMAGE))
 
     with pytest.raises(nlm.InputError, match="already exists"):

@@ -13,10 +13,6 @@ from nlm_stream.formats.metadata.units import is_length, is_time
 from nlm_stream.formats.raster import Level, Raster
 from nlm_stream.geometry.regions import Shape
 
-ORIGIN = "origin"
-"""In `Raster.native`: the first pixel's position, one number an axis, in that axis's unit."""
-COLOURS = appearance.CHANNEL_COLOURS
-
 _TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
 _PALETTE = ("FF0000", "00FF00", "0000FF", "FFFFFF", "FF00FF", "00FFFF", "FFFF00")
 _WINDOW_SIDE = 256
@@ -76,7 +72,7 @@ def _axis(name: str, unit: str | None) -> dict[str, str]:
 
 
 def _dataset(raster: Raster, axes: Sequence[int], factors: Shape, level: int) -> dict[str, Any]:
-    origin = raster.origin or raster.native.get(ORIGIN, (0.0,) * len(factors))
+    origin = raster.origin or (0.0,) * len(factors)
     scale, translation = [], []
     for axis in axes:
         step, factor = float(raster.scale[axis] or 1), factors[axis]
