@@ -6,7 +6,6 @@ import json
 import signal
 import socket
 import subprocess
-import sys
 import time
 from contextlib import nullcontext
 from pathlib import Path

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import zarr
 
 import nlm_stream as nlm
 from nlm_stream.engine.job.staging import manifest
@@ -161,7 +160,11 @@ def test_the_job_of_another_release_is_left_alone(tmp_path, change, release, ove
 
 def test_a_stored_manifest_of_version_2_is_read():
     record = manifest.decode((SAMPLES / "job_v2.json").read_bytes())
-    assert (record.phase, record.identity["axes"], record.identity["sigma"]) == ("tiles", "yx", [10])
+    assert (record.phase, record.identity["axes"], record.identity["sigma"]) == (
+        "tiles",
+        "yx",
+        [10],
+    )
 
 
 def test_a_damaged_manifest_is_refused_until_it_is_overwritten(tmp_path):

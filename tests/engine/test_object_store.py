@@ -70,7 +70,12 @@ def test_resuming_and_replacing(s3):
 
 @pytest.mark.parametrize(
     ("name", "neighbour"),
-    [("a[1].zarr", "a1.zarr"), ("a*.zarr", "ab.zarr"), ("a?/b.zarr", "ab/b.zarr"), ("a::b.zarr", "a")],
+    [
+        ("a[1].zarr", "a1.zarr"),
+        ("a*.zarr", "ab.zarr"),
+        ("a?/b.zarr", "ab/b.zarr"),
+        ("a::b.zarr", "a"),
+    ],
 )
 def test_a_name_is_no_pattern(s3, name, neighbour):
     for key in "zarr.json", "c/0/0", "c/7/7":
@@ -194,7 +199,7 @@ def test_a_write_that_arrives_after_the_next_job_changes_nothing(s3):
 
 
 class Weather:
-    """Spoils requests at random, and after `lifetime` of them refuses all, as if the run had died."""
+    """Spoils requests at random, and refuses all after `lifetime`, as if the run had died."""
 
     def __init__(self, seed, lifetime):
         self._rng, self._left, self._lock = np.random.default_rng(seed), lifetime, threading.Lock()

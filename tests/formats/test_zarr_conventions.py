@@ -52,10 +52,15 @@ def test_the_default_fill_value_of_a_lone_array_marks_nothing(tmp_path):
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
 def test_coordinates_give_the_voxel_size_and_are_no_images(tmp_path, zarr_format):
-    coordinates = {axis: (axis, np.arange(n) / 2, {"units": "um"}) for axis, n in (("y", 6), ("x", 8))}
+    coordinates = {
+        axis: (axis, np.arange(n) / 2, {"units": "um"}) for axis, n in (("y", 6), ("x", 8))
+    }
     coordinates["height"] = ("y", "x"), np.ones((6, 8))
     path = from_xarray(tmp_path / "a.zarr", zarr_format, {}, **coordinates)
-    assert [(s.path, s.auxiliary) for s in list_series(path)] == [("field", False), ("height", True)]
+    assert [(s.path, s.auxiliary) for s in list_series(path)] == [
+        ("field", False),
+        ("height", True),
+    ]
     raster = open_raster(path)
     assert (raster.scale, raster.units[1:]) == ((None, 0.5, 0.5), ("micrometer",) * 2)
     assert "coordinates" in save(raster, tmp_path / "b.zarr").warnings[0]
