@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import google_crc32c
+import numpy as np
 
 _CLUTTER = re.compile(
     r"\.DS_Store|\._.*|\.AppleDouble|Icon\r|Thumbs\.db.*|desktop\.ini|\.directory|@eaDir"
@@ -29,7 +30,8 @@ def is_clutter(name: str) -> bool:
 
 def checksum(content: Any, start: int = 0) -> int:
     """The CRC-32C of bytes or a C-ordered array, continued from `start`."""
-    return int(google_crc32c.extend(start, content))
+    # Before 1.9 the library takes no memoryview, but any array.
+    return int(google_crc32c.extend(start, np.frombuffer(content, np.uint8)))
 
 
 def replace_file(
