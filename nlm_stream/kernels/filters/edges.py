@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from itertools import product
 
 from nlm_stream.geometry.blocks import Floats, Triple, spanning
@@ -115,26 +116,29 @@ def canny(
 @dataclass(frozen=True)
 class _Variation:
     reach: Triple
+    has_invalid: bool
     outputs = 1
 
     def __call__(self, planes: Sequence[Neighbours], numbers: Sequence[Vector]) -> list[Vector]:
         rz, ry, rx = self.reach
         own, total, squares = planes[0].at(), Register(0.0), Register(0.0)
+        read = planes[0].valid_at if self.has_invalid else planes[0].at
         for z in loop(-rz, rz + 1):
             for y in loop(-ry, ry + 1):
-                for x in range(-rx, rx + 1):
-                    gap = planes[0].valid_at((z, y, x)) - own
-                    total.set(total.get() + gap)
-                    squares.set(fma(gap, gap, squares.get()))
+                # Summing each row on its own lets the CPU work on several at once.
+                first, *others = (read((z, y, x)) - own for x in range(-rx, rx + 1))
+                total.set(total.get() + sum(others, first))
+                row = reduce(lambda row, gap: fma(gap, gap, row), others, first * first)
+                squares.set(squares.get() + row)
         share = 1 / math.prod(2 * r + 1 for r in self.reach)
         mean_gap = total.get() * share
         spread = sqrt(maximum(squares.get() * share - mean_gap * mean_gap, 0.0))
         return [where(spread > 0.0, minimum(spread / abs(own + mean_gap), 1.0), 0.0)]
 
 
-def variation(grey: Floats, patch: Triple) -> Floats:
+def variation(grey: Floats, patch: Triple, has_invalid: bool) -> Floats:
     """Each patch's standard deviation over its absolute mean, at most 1, and 0 at a NaN."""
-    return apply(_Variation(patch), [grey])[0]
+    return apply(_Variation(patch, has_invalid), [grey])[0]
 
 
 @dataclass(frozen=True)

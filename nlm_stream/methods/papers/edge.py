@@ -83,7 +83,7 @@ class EdgeFilter(Filter):
     def change(self, block: Block) -> Floats:
         edges, grey, inner = kernels.edges, block.grey, super().halo
         canny = edges.canny(grey, self.axes, _CANNY_BLUR_RADIUS, _CANNY_STEPS, block.has_invalid)
-        cv = edges.variation(grey, self.patch)
+        cv = edges.variation(grey, self.patch, block.has_invalid)
         patch = kernels.distances.Separable.named("uniform", self.patch)
         samples, rate = len(block.guide), partial(kernels.weights.decay_rate, self.strength)
         gains = self.cv_gain * rate(patch.total * samples), self.edge_weight * rate(1)
@@ -99,7 +99,7 @@ class EdgeFilter(Filter):
 
 
 def _histogram(patch: Triple, block: Block) -> NDArray[np.int64]:
-    cv = trim(kernels.edges.variation(block.grey, patch), patch)
+    cv = trim(kernels.edges.variation(block.grey, patch, block.has_invalid), patch)
     counts = np.bincount((cv.view(np.int32) >> _BIN_SHIFT).ravel(), minlength=_BINS)
     counts[0] = 0  # flat padding and invalid pixels
     return counts
