@@ -1,9 +1,9 @@
 """The source code that a kernel is compiled from, so that an edit to any of it is noticed."""
 
-import ast
 import dataclasses
 import functools
 import hashlib
+import re
 from collections.abc import Iterable, Iterator
 from importlib.util import resolve_name
 from pathlib import Path
@@ -11,6 +11,8 @@ from pathlib import Path
 _ROOT = Path(__file__).parents[2]
 # Compiled code comes from these layers alone, since imports point down.
 _LAYERS = ("nlm_stream.kernels", "nlm_stream.geometry")
+# `ast.parse` is far slower, and in Python 3.11 it fails if another thread parses meanwhile.
+_IMPORT = re.compile(r"^ *(?:from ([\w.]+) )?import (\((?:[^)#]|#.*)*|.*)", re.MULTILINE)
 
 
 def source_digests(module: str, constants: Iterable[object] = ()) -> dict[str, str]:
@@ -47,17 +49,15 @@ def _read(module: str) -> tuple[str, list[str]] | None:
     ):
         if path.is_file():
             source = path.read_bytes()
-            return hashlib.sha256(source).hexdigest(), list(_imports(ast.parse(source), package))
+            return hashlib.sha256(source).hexdigest(), list(_imports(source.decode(), package))
     return None
 
 
-def _imports(node: ast.AST, package: str) -> Iterator[str]:
+def _imports(source: str, package: str) -> Iterator[str]:
     """In `from a import b`, either `a` or `a.b` may be the module, so this gives both."""
-    if isinstance(node, ast.Import):
-        yield from (alias.name for alias in node.names)
-    elif isinstance(node, ast.ImportFrom):
-        origin = resolve_name("." * node.level + (node.module or ""), package)
-        yield from (origin, *(f"{origin}.{alias.name}" for alias in node.names))
-    for child in ast.iter_child_nodes(node):
-        if not isinstance(child, ast.expr):  # most of the tree, and it holds no imports
-            yield from _imports(child, package)
+    for origin, listed in _IMPORT.findall(source):
+        names = re.findall(r"[\w.]+", listed)
+        if origin:
+            origin = resolve_name(origin, package)
+            names = [origin, *(f"{origin}.{name}" for name in names)]
+        yield from names
