@@ -5,6 +5,8 @@ import os
 import subprocess
 import sys
 from contextlib import contextmanager
+from types import SimpleNamespace
+from unittest.mock import Mock
 
 import dask
 import dask.array as da
@@ -14,7 +16,7 @@ import zarr
 from distributed import Client, LocalCluster
 
 import nlm_stream as nlm
-from nlm_stream.engine.runners import cluster
+from nlm_stream.engine.runners import backlog
 from tests.engine.planning import Counted
 from tests.engine.support import CLASSIC, noisy, read, stored
 
@@ -109,12 +111,19 @@ def test_a_job_inside_a_task_does_not_wait_for_its_own_worker(tmp_path):
     assert np.array_equal(read(tmp_path / "out.zarr"), denoised(VOLUME[0]))
 
 
-def test_the_backlog_shows_an_adaptive_cluster_enough_work(monkeypatch):
-    monkeypatch.setattr(cluster.time, "monotonic", lambda: 100.0)
-    backlog = cluster._Backlog(weight=1)
-    assert backlog.room(threads=1, pending=0) == 5
-    backlog.ended.extend(np.arange(80.05, 100, 0.1))
-    # Dask adds workers once each has over five seconds of work.
-    assert backlog.room(threads=1, pending=0) * 0.1 == 20
-    backlog.bytes_a_call = 2**23
-    assert backlog.room(threads=1, pending=0) == 16
+def test_an_adaptive_cluster_is_shown_enough_work_to_grow(monkeypatch):
+    clock, adaptive = SimpleNamespace(now=0.0), Mock(minimum=0, maximum=6)
+    monkeypatch.setattr(backlog, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    queue = backlog.Backlog(1, SimpleNamespace(_adaptive=adaptive))
+    assert queue.room(threads=1, pending=0) == 5
+    for _ in range(200):
+        clock.now += 0.125
+        queue.note_end()
+    assert queue.room(threads=1, pending=0) * 0.125 == 20
+    for workers, pending, wanted in (1, 20, 1), (1, 160, 4), (2, 160, 6):
+        queue.ask_for_workers(workers, workers, pending)
+        assert adaptive.minimum == wanted
+    queue.release_workers()
+    assert adaptive.minimum == 0
+    queue.bytes_a_call = 2**23
+    assert queue.room(threads=1, pending=0) == 16

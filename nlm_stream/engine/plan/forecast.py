@@ -11,11 +11,13 @@ from nlm_stream.engine.runners.runner import Call, Runner
 from nlm_stream.engine.source.arrays import is_remote
 from nlm_stream.engine.source.source import Sent
 from nlm_stream.engine.tiles.denoiser import Denoiser, divide
+from nlm_stream.formats.output import disk_needed
 from nlm_stream.geometry import regions
-from nlm_stream.geometry.regions import Region, extent
+from nlm_stream.geometry.regions import Region, Shape, extent
 from nlm_stream.methods.model.model import channels_of
 
 _FIRST_TRIAL_PIXELS = 2**15
+_TRIAL_FRAMES = 8
 _LONG_ENOUGH = 0.1
 # A dry run may not write, so these are typical figures.
 _SECONDS_A_WRITTEN_BYTE = 2.5e-9
@@ -30,7 +32,7 @@ def forecast_seconds(plan: Plan, denoiser: Denoiser, runner: Runner) -> float:
     middle = [(n // 2) // side * side for n, side in zip(layout.shape, plan.block, strict=True)]
     for axis in layout.positions("c"):
         middle[axis] = filtered[0] if filtered else 0
-    sides = zip(middle, plan.block, layout.shape, strict=True)
+    sides = zip(middle, _with_frames(plan.block, plan.tile, denoiser), layout.shape, strict=True)
     # Shifted back from the edge, so that it is a whole block.
     block = tuple(slice(min(at, n - side), min(at + side, n)) for at, side, n in sides)
     sent = plan.workload.source.sent(denoiser.reach(block))
@@ -41,13 +43,23 @@ def forecast_seconds(plan: Plan, denoiser: Denoiser, runner: Runner) -> float:
     total = values * (reading * plan.run.decodes + computing) + plan.tiles * _SECONDS_A_TASK
     copied = values * plan.workload.chunked_bytes * plan.rechunks
     total += (written + copied) * _SECONDS_A_WRITTEN_BYTE
-    streaming = written * _SECONDS_A_WRITTEN_BYTE * (not output.destination.endswith(".zarr"))
-    return total / min(runner.threads, plan.tiles) + streaming
+    # Formats that need the disk twice are written again, by one task.
+    alone = (disk_needed(output, plan.workload.dtype) - written) * _SECONDS_A_WRITTEN_BYTE
+    return total / min(runner.threads, plan.tiles) + alone
+
+
+def _with_frames(block: Shape, tile: Shape, denoiser: Denoiser) -> Shape:
+    """A block is one frame. Where frames help each other, several share the cost of their halo."""
+    frames, halo = denoiser.source.layout.frames, denoiser.halo
+    return tuple(
+        min(tile[axis], _TRIAL_FRAMES) if axis in frames and halo[axis] else side
+        for axis, side in enumerate(block)
+    )
 
 
 def _trial(denoiser: Denoiser, block: Region, sent: Sent) -> tuple[float, float]:
     """The seconds to decode a value, and to denoise one."""
-    source, model, layout = denoiser.source, denoiser.model, denoiser.source.layout
+    source, layout = denoiser.source, denoiser.source.layout
     reach = denoiser.reach(block)
     (excerpt,) = source.read([reach], [sent])
     reading = 0.0
@@ -62,18 +74,16 @@ def _trial(denoiser: Denoiser, block: Region, sent: Sent) -> tuple[float, float]
             reading = min(reading, _SECONDS_A_FETCHED_BYTE * source.arrays["image"].dtype.itemsize)
 
     excerpt = replace(excerpt, values=np.nan_to_num(excerpt.values, posinf=0, neginf=0), valid=None)
-    channel = sum(block[axis].start for axis in layout.positions("c"))
 
     def seconds(box: Region) -> float:
         started = time.perf_counter()
-        channels_of(model)[channel].denoise_block(
-            excerpt.block(box, layout.triple(denoiser.halo, 0)), denoiser.dtype, source.alpha
-        )
+        denoiser.denoise(box, excerpt)
         return time.perf_counter() - started
 
     pixels, warm = _FIRST_TRIAL_PIXELS, False
     while True:
-        box = next(regions.cut(block, divide(layout, extent(block), denoiser.halo, pixels)))
+        part = divide(layout, extent(block), denoiser.halo, pixels)
+        box = next(regions.cut(block, _with_frames(part, extent(block), denoiser)))
         taken = seconds(box)
         if warm and (box == block or taken > _LONG_ENOUGH * _padding(box, denoiser)):
             return reading, min(taken, seconds(box)) / math.prod(extent(box))

@@ -8,11 +8,10 @@ import pkgutil
 import time
 import uuid
 import zlib
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import lru_cache
 from itertools import islice
 from pathlib import Path
@@ -22,6 +21,7 @@ import cloudpickle
 from distributed import Client, KilledWorker, as_completed
 from distributed.comm import CommClosedError
 
+from nlm_stream.engine.runners.backlog import Backlog
 from nlm_stream.engine.runners.graph import Graph, task_names
 from nlm_stream.engine.runners.machine import allowed_memory
 from nlm_stream.engine.runners.runner import Call, Collect, Runner
@@ -34,9 +34,6 @@ log = logging.getLogger(__name__)
 _CONNECT_SECONDS = 5
 _RECOUNT_SECONDS = 5
 _MOST_FILES_CHECKED = 16
-_RECENT_SECONDS = 10
-_DEEPEST_BACKLOG = 2000
-_BACKLOG_BYTES = 2**27
 
 
 @contextmanager
@@ -100,7 +97,7 @@ class Cluster(Runner):
         if not self.workers:
             raise InputError("No worker of the cluster answers. Check their logs.")
         self.threads = sum(threads for threads, _ in self.workers)
-        self._counted = time.monotonic()
+        self._processes, self._counted = len(self.workers), time.monotonic()
 
     def describe(self) -> str:
         address = self._client.scheduler.address
@@ -142,7 +139,7 @@ class Cluster(Runner):
         names, pack = task_names(), _packer(uuid.uuid4().hex)
         pending: dict[Any, int] = {}
         finished = as_completed(loop=self._client.loop, with_results=True, raise_errors=False)
-        backlog = _Backlog(weight)
+        backlog = Backlog(weight, self._client.cluster)
         try:
             while True:
                 self._recount()
@@ -156,44 +153,28 @@ class Cluster(Runner):
                     finished.update(futures)
                 if not pending:
                     return
+                if graph.reads_dask_arrays:
+                    backlog.ask_for_workers(self._processes, self.threads, len(pending))
                 for future, result in finished.next_batch():
                     if future.status != "finished":
                         with _losses():
                             result = future.result()
-                    backlog.ended.append(time.monotonic())
+                    backlog.note_end()
                     collect(pending.pop(future), result)
         except BaseException:
             with suppress(Exception):
                 self._client.cancel(list(pending))
             raise
+        finally:
+            backlog.release_workers()
 
     def _recount(self) -> None:
         """Workers come and go."""
         if time.monotonic() - self._counted > _RECOUNT_SECONDS:
             with _losses():
-                self.threads = max(sum(self._client.nthreads().values()), 1)
+                threads = self._client.nthreads()
+            self.threads, self._processes = max(sum(threads.values()), 1), len(threads)
             self._counted = time.monotonic()
-
-
-@dataclass
-class _Backlog:
-    """How many calls the scheduler should hold.
-
-    Every thread needs a next task. And an adaptive cluster grows only while it sees over five
-    seconds of work for each thread, so short tasks are queued deeper.
-    """
-
-    weight: int
-    bytes_a_call: int = 0
-    ended: deque[float] = field(default_factory=deque)
-
-    def room(self, threads: int, pending: int) -> int:
-        while self.ended and self.ended[0] < time.monotonic() - _RECENT_SECONDS:
-            self.ended.popleft()
-        most = min(_DEEPEST_BACKLOG // self.weight, _BACKLOG_BYTES // max(self.bytes_a_call, 1))
-        wanted = max(2 + 3 * threads // self.weight, min(2 * len(self.ended), most))
-        # Each graph has a fixed cost on the scheduler, so calls go in batches.
-        return wanted - pending if 8 * (wanted - pending) >= wanted else 0
 
 
 @contextmanager

@@ -35,6 +35,10 @@ class Graph:
         """Of the numpy arrays that travel in the graph."""
         self.numbers = {self._add(call): number for number, call in calls}
 
+    @property
+    def reads_dask_arrays(self) -> bool:
+        return bool(self._lazy)
+
     def tasks(self, client: Any = None) -> dict[Any, Any]:
         """The graph, to be run by `client` or else in this process."""
         tasks = {}
