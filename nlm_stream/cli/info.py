@@ -15,12 +15,13 @@ def describe_file(source: str, images: Sequence[Mapping[str, Any]]) -> str:
     lines = [_line(source)]
     for image in images:
         if several or image["index"]:
-            names = [repr(image[key]) for key in ("path", "name") if image[key]]
-            role = ["(auxiliary)"] if image["auxiliary"] else []
+            unsaid = ("", str(image["index"]))
+            names = [repr(image[key]) for key in ("path", "name") if image[key] not in unsaid]
+            role = [f"({image['role'] or 'auxiliary'})"] if image["auxiliary"] else []
             lines += ["", _line(" ".join([f"series {image['index']}:", *names, *role]))]
         lines += [f"  {name:<12}{_line(text)}" for name, text in _facts(image)]
     if sum(not image["auxiliary"] for image in images) > 1:
-        lines += ["", "Choose one with --series, by its index or its path."]
+        lines += ["", "Choose one with --series, by its index, path or name."]
     return "\n".join(lines)
 
 
@@ -33,21 +34,27 @@ def _facts(image: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     yield "type", image["dtype"]
     if "axes" in image:
         yield "size", format_bytes(math.prod(shape) * np.dtype(image["dtype"]).itemsize)
-        yield "voxel size", _steps(image, "zyx") or "unknown"
-        if time_step := _steps(image, "t"):
+        yield "voxel size", _along(image, "scale", "zyx") or "unknown"
+        if time_step := _along(image, "scale", "t"):
             yield "time step", time_step
+        if image["origin"]:
+            yield "origin", _along(image, "origin", "tzyx")
         yield "chunks", format_shape(image["chunks"]) if image["chunks"] else "none"
         if any(image["channel_names"]):
             yield "channels", ", ".join(map(repr, image["channel_names"]))
         if image["nodata"] is not None:
             yield "nodata", str(image["nodata"])
+        if image["masked"]:
+            yield "mask", "the file marks some pixels as missing"
+        if image["other_metadata"]:
+            yield "also holds", ", ".join(image["other_metadata"])
         yield from (("warning", warning) for warning in image["warnings"])
     if "error" in image:
         yield "refused", image["error"]
 
 
-def _steps(image: Mapping[str, Any], letters: str) -> str:
-    steps = zip(image["axes"], image["scale"], image["units"], strict=True)
+def _along(image: Mapping[str, Any], key: str, letters: str) -> str:
+    steps = zip(image["axes"], image[key], image["units"], strict=True)
     return ", ".join(
         f"{axis} {step:.6g} {unit or ''}".strip()
         for axis, step, unit in steps

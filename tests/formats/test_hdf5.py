@@ -1,4 +1,5 @@
 import pickle
+import re
 import subprocess
 import sys
 
@@ -50,7 +51,8 @@ def test_nexus_names_its_signal_and_its_kinds_of_frames(tmp_path):
     np.testing.assert_array_equal(pixels_of(raster), VALUES)
     assert raster.axes == "tyx"
     assert str(tmp_path / "frames.h5") in raster.files
-    assert "entry/data/data/projections" in raster.warnings[0]
+    assert raster.copied == (0, 1, 5)
+    assert re.search("data/projections with --flat .*/flats --dark .*/darks", raster.warnings[0])
     flats = open_raster(tmp_path / "scan.nxs/entry/data/data/flats")
     np.testing.assert_array_equal(pixels_of(flats), VALUES[[0, 5]])
     np.testing.assert_array_equal(flats.pixels[1:2, 0:9, 0:7], VALUES[5:])

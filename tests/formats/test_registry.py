@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from nlm_stream import InputError
 from nlm_stream.formats.metadata.units import convert, normalise_unit
-from nlm_stream.formats.registry import open_raster
+from nlm_stream.formats.registry import is_image, open_raster, suffix_of
 from nlm_stream.formats.storage import raw
 from nlm_stream.geometry.regions import whole
 from tests.formats.support import InMemory, noise, pixels_of, raster_of, save
@@ -126,3 +126,39 @@ def test_units():
     assert list(map(normalise_unit, others)) == names
     assert convert(0.1, "micrometer", "nanometer") == 100
     assert convert(1, "second", "meter") is None
+
+
+def test_which_members_of_a_folder_are_images(files, tmp_path):
+    for name in ("a.OME.TIF", "b.czi", "._a.tif", "b.xml", "b.raw", "old.mat", "Thumbs.db"):
+        (tmp_path / name).write_bytes(b"content")
+    (tmp_path / "scan").mkdir()
+    (tmp_path / "empty").mkdir()
+    for name in ("IM1", "DICOMDIR", "scan/IM1"):
+        (tmp_path / name).write_bytes(bytes(128) + b"DICM")
+    shutil.copytree(files / "a.zarr", tmp_path / "c.zarr")
+    shutil.copytree(files / "a.zarr", tmp_path / "d.zarr.partial")
+    shutil.copy(files / "a.zip", tmp_path / "e.zip")
+    shutil.make_archive(str(tmp_path / "notes"), "zip", tmp_path / "scan")
+    found = {path.name: suffix_of(path) for path in tmp_path.iterdir() if is_image(path)}
+    named = {"a.OME.TIF": ".ome.tif", "b.czi": ".czi", "c.zarr": ".zarr", "e.zip": ".zip"}
+    assert found == named | {"IM1": "", "scan": ""}
+
+
+@pytest.mark.parametrize(
+    ("name", "module", "package", "extra"),
+    [
+        ("a.czi", "czifile", "czifile", "czi"),
+        ("a.nd2", "nd2", "nd2", "nd2"),
+        ("a.lif", "liffile", "liffile", "lif"),
+        ("a.nrrd", "nrrd", "pynrrd", "nrrd"),
+        ("a.fits", "astropy", "astropy", "fits"),
+        ("a.dcm", "pydicom", "pydicom", "dicom"),
+    ],
+)
+def test_a_missing_extra_is_named(tmp_path, monkeypatch, name, module, package, extra):
+    (tmp_path / name).write_bytes(b"content")
+    for loaded in [each for each in sys.modules if each.startswith("nlm_stream.formats.vendor.")]:
+        monkeypatch.delitem(sys.modules, loaded)
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(InputError, match=rf"pip install {package}`.*\[{extra}\]"):
+        open_raster(tmp_path / name)

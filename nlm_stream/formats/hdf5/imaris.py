@@ -1,6 +1,8 @@
 """Imaris 5.5 and later: a padded dataset for each resolution, time point and channel."""
 
+import re
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,31 @@ def images(file: Any) -> dict[str, Raster]:
     }
 
 
+def holds(path: str) -> bool:
+    return bool(
+        re.fullmatch(r"DataSet\d*/ResolutionLevel \d+/TimePoint \d+/Channel \d+/Data", path)
+    )
+
+
+def size_of(file: Any, path: str) -> Shape:
+    """The shape of one of its datasets without the padding."""
+    sizes = [_stated(file, path.removesuffix("/Data"), f"ImageSize{axis}") for axis in "ZYX"]
+    if not all(sizes) and "/ResolutionLevel 0/" in path:
+        sizes = [_stated(file, "DataSetInfo/Image", axis) for axis in "ZYX"]
+    return tuple(int(size or padded) for size, padded in zip(sizes, file[path].shape, strict=True))
+
+
+def _stated(file: Any, group: str, key: str) -> str:
+    """Each byte of a text is an item of its own, so they are joined before they are decoded."""
+    items = np.ravel(file[group].attrs.get(key, b"") if group in file else b"")
+    if items.dtype.kind != "S":
+        return text_of(items)
+    try:
+        return b"".join(items).decode()
+    except UnicodeDecodeError:
+        return b"".join(items).decode("latin-1")
+
+
 def _image(file: Any, name: str) -> Raster:
     level = f"{name}/ResolutionLevel 0"
     info = name.replace("DataSet", "DataSetInfo")
@@ -34,21 +61,7 @@ def _image(file: Any, name: str) -> Raster:
         for c, channel in channels.items()
     }
 
-    def stated(group: str, key: str) -> str:
-        # Each letter is an item of its own, so they are joined before they are decoded.
-        letters = np.ravel(file[group].attrs.get(key, b"") if group in file else b"")
-        if letters.dtype.kind != "S":
-            return text_of(letters)
-        try:
-            return b"".join(letters).decode()
-        except UnicodeDecodeError:
-            return b"".join(letters).decode("latin-1")
-
-    first = paths[min(paths)]
-    sizes = [
-        int(stated(first.removesuffix("/Data"), f"ImageSize{a}") or stated(f"{info}/Image", a) or n)
-        for a, n in zip("ZYX", file[first].shape, strict=True)
-    ]
+    stated, sizes = partial(_stated, file), size_of(file, paths[min(paths)])
     pixels = stack_of(file, paths, (max(times) + 1, max(channels) + 1, *sizes))
     interval = None
     with suppress(ValueError):
@@ -57,12 +70,18 @@ def _image(file: Any, name: str) -> Raster:
         interval = even_step((moments - moments[0]) / np.timedelta64(1, "s"), unevenness=0.5)
     axes = [Axis("t", interval, "second"), Axis("c")]
     for letter, number, size in zip("zyx", "210", sizes, strict=True):
-        low, high = (float(stated(f"{info}/Image", f"Ext{e}{number}") or 0) for e in ("Min", "Max"))
+        low, high = (
+            float(stated(f"{info}/Image", f"Ext{end}{number}").replace(",", ".") or 0)
+            for end in ("Min", "Max")
+        )
         axes.append(Axis(letter, (high - low) / size, stated(f"{info}/Image", "Unit") or "um"))
     raster = raster_along(axes, pixels, native={"Imaris metadata": True}, files=(pixels.location,))
     names, colours, ranges = (
         [stated(f"{info}/Channel {c}", key) for c in channels]
         for key in ("Name", "Color", "ColorRange")
     )
-    colours = ["".join(f"{round(255 * float(n)):02X}" for n in each.split()) for each in colours]
-    return channel_meaning(raster, names, colours, [tuple(map(float, r.split())) for r in ranges])
+    try:
+        colours = ["".join(f"{round(255 * float(n)):02X}" for n in c.split()) for c in colours]
+        return channel_meaning(raster, names, colours, [(*map(float, r.split()),) for r in ranges])
+    except ValueError:  # Some computers write a decimal comma. The pixels are as good without.
+        return channel_meaning(raster, names, ())

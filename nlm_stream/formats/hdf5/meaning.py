@@ -54,7 +54,7 @@ def raster_of(file: Any, pixels: Hdf5Pixels) -> Raster:
     raster = Raster(pixels, axes, scale, units, native=lost, files=files_of(dataset, pixels))
     along = [d or (name and group.get(name)) for d, name in zip(dimensions, names, strict=True)]
     raster = cf.with_coordinates(raster, list(map(_coordinate, along, dataset.shape)))
-    raster = _with_missing_parts(raster, dataset, pixels)
+    raster = _with_missing_parts(_with_broken_links(raster, group), dataset, pixels)
     raster = raster if pixels.frames else _with_flats_and_darks(raster, file, pixels)
     return record.apply_record(raster, record.attributes_in(dataset.attrs.get(record.KEY)))
 
@@ -85,11 +85,12 @@ def _axis_names(dataset: Any, group: Any, dimensions: list[Any]) -> list[str]:
 
 
 def _coordinate(item: Any, length: int) -> cf.Coordinate | None:
-    if not isinstance(item, h5py.Dataset) or item.shape != (length,):
+    if not isinstance(item, h5py.Dataset) or item.ndim != 1 or len(item) < length:
         return None
     if text_of(item.attrs.get("NAME")).startswith(_BARE_DIMENSION):
         return None
-    return item[()], item.attrs
+    # An unlimited dimension may have grown since this variable was last written.
+    return item[:length], item.attrs
 
 
 def _element_size(dataset: Any, axes: str) -> tuple[float | None, ...]:
@@ -101,6 +102,15 @@ def _element_size(dataset: Any, axes: str) -> tuple[float | None, ...]:
         return tuple(map(decimal_size, sizes))
     by_axis = dict(zip("xyz", map(decimal_size, sizes[::-1]), strict=False))
     return tuple(by_axis.get(axis) for axis in axes)
+
+
+def _with_broken_links(raster: Raster, group: Any) -> Raster:
+    """A detector that fills one file after another links to each beside the last."""
+    links = (group.get(name, getlink=True) for name in group if group.get(name) is None)
+    if lost := [link.filename for link in links if isinstance(link, h5py.ExternalLink)]:
+        warning = f"Beside this image are links into missing files, such as {lost[0]}."
+        return replace(raster, warnings=(warning,))
+    return raster
 
 
 def _with_missing_parts(raster: Raster, dataset: Any, pixels: Hdf5Pixels) -> Raster:
@@ -119,7 +129,7 @@ def _with_missing_parts(raster: Raster, dataset: Any, pixels: Hdf5Pixels) -> Ras
             f"{missing / dataset.size:.1%} of {pixels.file}/{pixels.path}{where} was never "
             f"written, and reads as {fill}. If those pixels are missing, give nodata={fill}."
         )
-        raster = replace(raster, warnings=(warning,))
+        raster = replace(raster, warnings=(*raster.warnings, warning))
     return cf.decode(raster, stated)
 
 

@@ -35,7 +35,9 @@ def wrap(dataset: Any) -> Raster:
 
 def _laid_out(file: Any, inside: str) -> dict[str, Raster]:
     """The images of a format with its own layout, by their paths, unless `inside` names none."""
-    found = imaris.images(file) or bigdataviewer.images(file) or minc.images(file)
+    found = minc.images(file)
+    if "/" not in inside:
+        found = found or imaris.images(file) or bigdataviewer.images(file)
     return {path: raster for path, raster in found.items() if f"/{inside}/" in ("//", f"/{path}/")}
 
 
@@ -72,7 +74,8 @@ def _pixels(file: Any, path: str) -> Hdf5Pixels:
             f"{file.filename} has no image at {path!r}. "
             "`nlm-stream info` on the file lists those that it has."
         )
-    return pixels_of(file, path)
+    pixels = pixels_of(file, path)
+    return replace(pixels, shape=imaris.size_of(file, path)) if imaris.holds(path) else pixels
 
 
 READER = Reader(_series, _read)
