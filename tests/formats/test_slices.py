@@ -2,15 +2,18 @@ import pickle
 
 import numpy as np
 import pytest
+import rasterio
 import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
+from scipy.ndimage import gaussian_filter
 
 import nlm_stream as nlm
 from nlm_stream.errors import InputError
 from nlm_stream.formats.output import is_replaceable
 from nlm_stream.formats.registry import open_raster
+from nlm_stream.formats.slices import reader
 from nlm_stream.formats.slices.names import arrange
 from tests.formats.support import noise, pixels_of, raster_of, save
 
@@ -162,3 +165,92 @@ def test_a_job_keeps_the_names_of_its_slices(tmp_path, pattern):
     names = [f"rec_{n}.tif" for n in range(8, 20)]
     nlm.denoise_file(fill(tmp_path / "in", names) / pattern, tmp_path / "out", "classic", sigma=0)
     np.testing.assert_array_equal([tifffile.imread(tmp_path / "out" / n) for n in names], VOLUME)
+
+
+@pytest.mark.parametrize("suffix", ["tif", "png"])
+def test_few_files_are_parsed_and_a_bad_one_is_still_named(tmp_path, monkeypatch, suffix):
+    fill(tmp_path, [f"{n}.{suffix}" for n in range(200)], noise((200, 4, 5), "uint8"))
+    parsed, parse = set(), reader._parse_slice
+    monkeypatch.setattr(reader, "_parse_slice", lambda *key: parsed.add(key) or parse(*key))
+    assert open_raster(tmp_path).pixels.shape == (200, 4, 5)
+    assert len(parsed) < 20
+    bad = tmp_path / f"77.{suffix}"
+    bad.write_bytes(bad.read_bytes()[:-3])
+    with pytest.raises(InputError, match=bad.name):
+        open_raster(tmp_path)
+
+
+def scenes(depth_of_structures, sigma):
+    rng = np.random.default_rng(0)
+    truth = gaussian_filter(rng.normal(size=(9, 96, 96)), (depth_of_structures, 4, 4))
+    vignette = np.hanning(96)[:, None] * np.hanning(96)
+    return (truth / truth.std() + 3 * vignette + rng.normal(0, sigma, truth.shape)).astype("f4")
+
+
+@pytest.mark.parametrize(
+    ("planes", "name", "separate"),
+    [
+        (scenes(0, sigma=0.5), "cell_{}.tif", True),
+        (scenes(0, sigma=0.5), "t{}.tif", False),
+        (scenes(0.5, sigma=0.5), "{}.tif", False),
+        (scenes(2, sigma=4), "{}.tif", False),
+        (noise((9, 96, 96)), "{}.tif", False),
+        (np.zeros((9, 96, 96), "uint8"), "{}.tif", False),
+    ],
+    ids=["separate", "times", "coarse", "noisy", "noise", "blank"],
+)
+def test_only_separate_images_are_pointed_to_batch(tmp_path, planes, name, separate):
+    raster = open_raster(fill(tmp_path, map(name.format, range(9)), planes))
+    assert ["nlm-stream batch" in warning for warning in raster.warnings] == [True] * separate
+
+
+def test_names_that_are_no_slices_point_to_batch(tmp_path):
+    fill(tmp_path, ["cat.png", "dog.png", "owl.png", "ant.png", "elk.png"])
+    assert "nlm-stream batch" in open_raster(tmp_path).warnings[0]
+    fill(tmp_path, ["bee1.png", "bee2.png"])
+    with pytest.raises(InputError, match="nlm-stream batch"):
+        open_raster(tmp_path)
+
+
+def test_a_preview_never_stands_for_the_slices(tmp_path):
+    fill(tmp_path, ["preview.png", *(f"{n}.bmp" for n in range(1, 12))])
+    np.testing.assert_array_equal(pixels_of(open_raster(tmp_path)), VOLUME[1:])
+    for path in tmp_path.glob("*.bmp"):
+        path.rename(path.with_suffix(".raw"))
+    with pytest.raises(InputError, match="11 numbered RAW files"):
+        open_raster(tmp_path)
+
+
+def test_positions_are_not_depth(tmp_path):
+    names = [f"img_position{p}_time{t}.tif" for p in range(3) for t in range(4)]
+    assert open_raster(fill(tmp_path, names)).axes == "ttyx"
+
+
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+def test_each_slices_own_mask_and_nodata_count(tmp_path):
+    for n, plane in enumerate(VOLUME[:3]):
+        with (
+            rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True),
+            rasterio.open(tmp_path / f"{n}.tif", "w", "GTiff", 30, 20, 1, dtype="uint8") as file,
+        ):
+            file.write(plane, 1)
+            if n == 1:
+                file.write_mask(plane > 60)
+            if n == 2:
+                file.nodata = 5
+    raster = pickle.loads(pickle.dumps(open_raster(tmp_path)))
+    valid = raster.valid[0:3, 0:20, 0:30]
+    assert valid[::2].all()
+    np.testing.assert_array_equal(valid[1], VOLUME[1] > 60)
+    assert "differ in nodata value" in raster.warnings[0]
+
+
+def test_an_output_that_has_lost_its_last_slice(tmp_path):
+    save(raster_of(VOLUME, "zyx"), tmp_path / "out")
+    (tmp_path / "out" / "z0011.tif").unlink()
+    assert "11 of the 12 slices" in open_raster(tmp_path / "out").warnings[0]
+
+
+def test_an_output_of_one_plane_is_that_plane(tmp_path):
+    save(raster_of(VOLUME[0], "yx"), tmp_path / "out")
+    np.testing.assert_array_equal(pixels_of(open_raster(tmp_path / "out")), VOLUME[0], strict=True)

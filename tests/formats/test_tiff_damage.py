@@ -60,19 +60,6 @@ def test_a_file_cut_off_anywhere_is_named_or_has_lost_nothing(tmp_path, caplog, 
     assert not caplog.records
 
 
-@pytest.mark.parametrize("name", FILES)
-def test_any_damage_is_named_or_passes_for_another_image(tmp_path, name):
-    path = tmp_path / name
-    FILES[name](path)
-    content, rng, refused = path.read_bytes(), np.random.default_rng(0), 0
-    for _ in range(30):
-        damaged = np.frombuffer(content, np.uint8).copy()
-        damaged[rng.integers(0, 300, 2)] = rng.integers(0, 256, 2)
-        path.write_bytes(damaged.tobytes())
-        refused += read_or_refuse(path)[0] is None
-    assert refused
-
-
 @pytest.mark.parametrize("compression", ["zlib", "lzw", "zstd", "jpeg"])
 def test_a_tile_whose_end_is_zeroed_is_named_with_its_position(tmp_path, compression):
     path = tmp_path / "a.tif"

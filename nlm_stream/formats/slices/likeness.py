@@ -21,7 +21,8 @@ _CELLS = 24
 _LEAST_CELL = 2
 _LEAST_STRUCTURE = 0.5
 """The share of a file's reduced variance that must be more than noise, for it to be judged."""
-_LEAST_LIKENESS = 0.2
+_CHANCE = (-0.3, 0.2)
+"""The likeness of unrelated images lies between these. Thick slices of a head may go below."""
 
 
 def are_unrelated(paths: Sequence[str], open_slice: Callable[[str], Raster]) -> bool:
@@ -35,7 +36,7 @@ def are_unrelated(paths: Sequence[str], open_slice: Callable[[str], Raster]) -> 
     unlike = alike = 0
     for start in starts:
         one, other = (_structure(open_slice(path)) for path in paths[start : start + 2])
-        if one is not None and other is not None and np.vdot(one, other) < _LEAST_LIKENESS:
+        if one is not None and other is not None and _CHANCE[0] < np.vdot(one, other) < _CHANCE[1]:
             unlike += 1
         else:
             alike += 1

@@ -1,0 +1,96 @@
+"""Whatever the damage, a file is read or quickly refused by name."""
+
+import struct
+import zlib
+
+import mrcfile
+import nibabel
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+
+from nlm_stream.errors import InputError
+from nlm_stream.formats.registry import open_raster
+from tests.formats.files import instrument_tiff
+from tests.formats.support import noise, pixels_of
+from tests.formats.test_tiff_damage import FILES, VOLUME
+from tests.fuzzing import fuzz
+
+MAP_TAGS = [
+    (33550, "d", 3, (30, 30, 0), True),
+    (33922, "d", 6, (0, 0, 0, 5, 9, 0), True),
+    (34735, "H", 8, (1, 1, 0, 1, 3076, 0, 1, 9001), True),
+    (42113, "s", 0, "-3.40282e+38", True),
+]
+SCAN = "SI.hStackManager.numSlices = 2\nSI.hStackManager.framesPerSlice = 2000000000\n"
+
+
+def write_nifti(kind):
+    def write(path):
+        image = kind(VOLUME, np.eye(4))
+        image.set_qform(np.eye(4), 1)
+        image.header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", b"scanner"))
+        image.to_filename(path)
+
+    return write
+
+
+def write_palette(path):
+    picture = Image.fromarray(VOLUME[0])
+    picture.putpalette(np.outer(range(256), (0, 1, 0)).astype("uint8").tobytes())
+    picture.save(path, dpi=(5000, 5000), transparency=3)
+
+
+WRITERS = FILES | {
+    "map.tif": lambda path: tifffile.imwrite(
+        path, noise((24, 40), "float32"), compression="lerc", extratags=MAP_TAGS, metadata=None
+    ),
+    "scanimage.tif": lambda path: instrument_tiff(path, noise((6, 4, 5)), {305: SCAN}),
+    "palette.png": write_palette,
+    "a.bmp": write_palette,
+    "one.nii": write_nifti(nibabel.Nifti1Image),
+    "two.nii": write_nifti(nibabel.Nifti2Image),
+    "a.mrc": lambda path: mrcfile.new(path, VOLUME.astype("int16")).close(),
+    "a.npy": lambda path: np.save(path, VOLUME),
+}
+
+
+def with_checksums(content):
+    """A PNG file whose damage gets past them."""
+    data, at = bytearray(content), 8
+    while (end := at + 8 + int.from_bytes(data[at : at + 4])) + 4 <= len(data):
+        struct.pack_into(">I", data, end, zlib.crc32(data[at + 4 : end]))
+        at = end + 4
+    return bytes(data)
+
+
+def headers(path):
+    """The bytes that are not pixels."""
+    if path.suffix != ".tif":
+        return [range(130), range(min(560, path.stat().st_size))]
+    with tifffile.TiffFile(path) as tiff:
+        pages = [tiff.pages[0], tiff.pages[-1].aspage()]
+        values = [(tag.valueoffset, tag.valuebytecount) for page in pages for tag in page.tags]
+        directories = [(page.offset, 6 + 12 * len(page.tags)) for page in pages]
+    return [range(start, start + length) for start, length in values + 8 * directories]
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", WRITERS)
+def test_damage_is_refused_by_name_or_passes_for_another_image(tmp_path, name):
+    path = tmp_path / name
+    WRITERS[name](path)
+
+    def read():
+        try:
+            raster = open_raster(path)
+            # A size that is only too large is the engine's to refuse, by its memory forecast.
+            if np.prod(raster.pixels.shape, dtype=float) < 1e7:
+                assert pixels_of(raster).shape == raster.pixels.shape
+        except InputError as error:
+            assert name in str(error)
+            raise
+
+    mend = with_checksums if name.endswith(".png") else bytes
+    assert fuzz(path, read, rounds=30, hot=headers(path), mend=mend)
