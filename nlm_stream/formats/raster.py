@@ -14,7 +14,8 @@ class Pixels(Protocol):
     """An array in storage that is read one region at a time.
 
     It pickles as an absolute path and never as data, and any number of threads may read at once.
-    A damaged part raises `InputError` with the file and the position.
+    A damaged part raises `InputError` with the file and the position. One whose reads wait for a
+    server has `remote = True`.
     """
 
     @property
@@ -164,6 +165,10 @@ class Mapped:
     @property
     def chunks(self) -> Shape:
         return self.stored.chunks
+
+    @property
+    def remote(self) -> bool:
+        return getattr(self.stored, "remote", False)
 
     def __getitem__(self, region: Region) -> NDArray[Any]:
         return self.function(self.stored[region]).astype(self.dtype, copy=False)

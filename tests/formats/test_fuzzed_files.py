@@ -1,5 +1,6 @@
 """Whatever the damage, a file is read or quickly refused by name."""
 
+import re
 import struct
 import zlib
 
@@ -15,7 +16,7 @@ from nlm_stream.formats.registry import open_raster
 from tests.formats.files import instrument_tiff
 from tests.formats.support import noise, pixels_of
 from tests.formats.test_tiff_damage import FILES, VOLUME
-from tests.fuzzing import fuzz
+from tests.fuzzing import capped, fuzz
 
 MAP_TAGS = [
     (33550, "d", 3, (30, 30, 0), True),
@@ -94,3 +95,25 @@ def test_damage_is_refused_by_name_or_passes_for_another_image(tmp_path, name):
 
     mend = with_checksums if name.endswith(".png") else bytes
     assert fuzz(path, read, rounds=30, hot=headers(path), mend=mend)
+
+
+@pytest.mark.parametrize("compression", [None, "zlib"])
+@pytest.mark.parametrize(
+    "description",
+    [
+        "ImageJ=1.54f\nimages=2000000000\nslices=2000000000\n",
+        '{"shape": [2000000000, 24, 40]}',
+        '<OME><Image><Pixels DimensionOrder="XYZCT" SizeX="40" SizeY="24" SizeZ="5" SizeC="1" '
+        'SizeT="400000000"><TiffData/></Pixels></Image></OME>',
+    ],
+    ids=["imagej", "tifffile", "ome"],
+)
+def test_billions_of_planes_that_are_only_described(tmp_path, description, compression):
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, VOLUME, description=description, metadata=None, compression=compression)
+    with capped():
+        try:
+            told = open_raster(path).warnings[0]
+        except InputError as error:
+            told = str(error)
+    assert re.search("does not fit its pages|planes that it describes|is cut off", told)

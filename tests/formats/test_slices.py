@@ -175,7 +175,7 @@ def test_few_files_are_parsed_and_a_bad_one_is_still_named(tmp_path, monkeypatch
     assert open_raster(tmp_path).pixels.shape == (200, 4, 5)
     assert len(parsed) < 20
     bad = tmp_path / f"77.{suffix}"
-    bad.write_bytes(bad.read_bytes()[:-3])
+    bad.write_bytes(bad.read_bytes()[:-15])
     with pytest.raises(InputError, match=bad.name):
         open_raster(tmp_path)
 

@@ -16,6 +16,9 @@ from nlm_stream.geometry.regions import Shape
 Decoder: TypeAlias = Callable[[bytes, int, bytes | None], NDArray[Any]]
 """From a segment's bytes, number and JPEG tables to its (depth, rows, columns, samples)."""
 
+_MOST_PACKED = 1 << 16
+"""No codec packs more bytes into one, so a damaged tile size cannot claim gigabytes."""
+
 
 def decoder(page: TiffPage, segment: Shape) -> Decoder:
     """For pages stored like this one, in segments of (depth, rows, columns, samples)."""
@@ -68,7 +71,7 @@ def _decode_stream(
         # Zeros after the last code are padding, but in its place they would decode to black.
         data = data[: len(data.rstrip(b"\0")) + 4]
     assert page.dtype is not None
-    room = rows * columns * samples * page.dtype.itemsize
+    room = min(rows * columns * samples * page.dtype.itemsize, _MOST_PACKED * len(data))
     stream = TIFF.DECOMPRESSORS[page.compression](data, out=room)
     rows = min(rows, len(stream) // -(-columns * samples * page.bitspersample // 8))
     if page.bitspersample != 8 * page.dtype.itemsize:

@@ -12,6 +12,7 @@ from io import SEEK_END
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
+import numpy as np
 from tifffile import TIFF
 
 _Entry: TypeAlias = tuple[int, int, int, int]
@@ -26,6 +27,7 @@ _NEEDED |= {33550, 33922, 34264, 34735, 34736, 34737, 42113}
 # Bits and format of each sample, resolution, palette, GeoTIFF and nodata.
 _MEANING = (258, 339, 282, 283, 320, 33550, 33922, 34264, 42113)
 _STK_PLANES = 33629
+_PLANE_INDEX = 54773648
 _DESCRIBES_PLANES = re.compile(
     rb"(?m:^(?:images|slices|frames|channels|cf|c\d)=.*)"
     rb'|"shape": \[[^]]*\]|Size[ZCT]="\d+"|"truncated'
@@ -64,6 +66,26 @@ def outline(path: str) -> Hashable:
         size = first.size if many and len(pages) == 1 else 0
         others = frozenset(first.entries)
         return tuple(page.layout for page in pages), others, meaning, described, stored, size
+
+
+def check_plane_index(path: str) -> None:
+    """Refuse a Micro-Manager index for which tifffile would set aside gigabytes."""
+    with Path(path).open("rb") as file:
+        size = file.seek(0, SEEK_END)
+        file.seek(0)
+        header = file.read(40).ljust(40, b"\0")
+        order = "<" if header[:2] == b"II" else ">"
+        mark, offset, *_, summary_bytes = struct.unpack_from(f"{order}8I", header, 8)
+        file.seek(offset + 4)
+        (count,) = struct.unpack(f"{order}I", file.read(4).ljust(4, b"\0"))
+        if mark != _PLANE_INDEX or not count:
+            return
+        if summary_bytes <= size and offset + 8 + 20 * count <= size:
+            # Each row has a plane's channel, slice, frame and position, and where it lies.
+            rows = np.frombuffer(file.read(20 * count), f"{order}u4").reshape(count, 5)
+            if np.prod(np.ptp(rows[:, :4], axis=0) + 1.0) <= max(100 * count, 1 << 16):
+                return
+    raise ValueError("its Micro-Manager index is invalid")
 
 
 @dataclass(frozen=True)

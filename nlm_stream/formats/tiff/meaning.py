@@ -85,8 +85,6 @@ def calibrated(raster: Raster, page: TiffPage, ome: OmeImage | None) -> tuple[Ra
         found.append(instruments.read_calibration(tiff))
     stated = _merged(found)
     raster = stated.applied_to(raster)
-    if tiff.imagej_metadata and page.shape == tiff.pages.first.shape:
-        raster = imagej.described(raster, tiff.imagej_metadata, page)
     if "x" not in stated.scale:
         raster = _with_resolution(raster, page, trusted=ome is None)
     return raster, _merged([stated, calibration_of(raster)])

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from nlm_stream.errors import InputError
 from nlm_stream.formats.format import reading
 from nlm_stream.formats.metadata.ome_xml import OmeDocument, OmeImage, legal_xml, parse_ome_document
 from nlm_stream.formats.tiff.dialects import scanimage
-from nlm_stream.formats.tiff.directories import count_layouts
+from nlm_stream.formats.tiff.directories import check_plane_index, count_layouts
 from nlm_stream.formats.tiff.pages import check_extent
 from nlm_stream.formats.tiff.stacks import Page, Stack, whole_steps
 
@@ -26,6 +27,7 @@ _BARE = ("generic", "uniform", "geotiff")
 """The kinds of series that tifffile makes of pages that nothing describes."""
 _ACQUIRED = ("mmstack", "ndtiff")
 """The kinds of series that Micro-Manager plans, and may not have finished."""
+_LEAST_PAGE_BYTES = 16
 _JOINING = ("is_ome", "is_imagej", "is_mmstack", "is_ndtiff")
 
 
@@ -86,6 +88,8 @@ def _scanimage_pages(path: str) -> list[Page]:
 
 
 def _open_series(path: str, tiff: TiffFile, alone: bool, files: ExitStack) -> Opened:
+    if tiff.is_micromanager:
+        check_plane_index(path)
     ome, is_acquired = _ome_set(path, tiff), tiff.is_mmstack or tiff.is_ndtiff
     if not is_acquired and (tiff.micromanager_metadata or {}).get("MajorVersion", 0) > 1:
         raise InputError(
@@ -97,6 +101,8 @@ def _open_series(path: str, tiff: TiffFile, alone: bool, files: ExitStack) -> Op
         tiff = files.enter_context(TiffFile(path, **ignored))
     elif ome is not None:
         _check_members(path, ome, is_acquired)
+        if not is_acquired:
+            _check_plane_count(ome)
         tiff = files.enter_context(TiffFile(ome.root, omexml=ome.xml))
     # NDPI has pointers of its own kind.
     if not tiff.is_ndpi and count_layouts(path, open_end=is_acquired) > 1:
@@ -174,6 +180,8 @@ def find_set(path: str, beside: Sequence[str]) -> FileSet:
             return FileSet(parts, opens_by=parts)
         if ome := _ome_set(path, tiff):
             return FileSet(ome.files, opens_by=(beside[0],))
+        if tiff.is_micromanager:
+            check_plane_index(path)
         if tiff.is_mmstack or tiff.is_ndtiff:
             names = dict.fromkeys(page.parent.filename for page in filter(None, tiff.series[0]))
             return FileSet(tuple(str(Path(path).with_name(n)) for n in names), opens_by=(path,))
@@ -218,6 +226,15 @@ def _check_members(path: str, ome: _OmeSet, open_end: bool) -> None:
         if Path(member).suffix.lower() not in (".ome", ".xml"):
             with reading(member):
                 count_layouts(member, open_end)
+
+
+def _check_plane_count(ome: _OmeSet) -> None:
+    """tifffile sets aside a place for each plane that is described, however many that is."""
+    most = sum(Path(file).stat().st_size for file in ome.files) // _LEAST_PAGE_BYTES
+    for element in re.findall(r"<(?:\w+:)?(?:Pixels|TiffData)\s[^>]*", ome.xml):
+        counts = re.findall(r"\b(?:Size[ZCT]|PlaneCount|NumPlanes)=.(\d+)", element)
+        if (planes := prod(map(int, counts))) > max(most, 1 << 16):
+            raise ValueError(f"it is far too short for the {planes:,} planes that it describes")
 
 
 def _require(path: str, member: Path) -> None:

@@ -19,7 +19,7 @@ from nlm_stream.formats.pictures.side_files import with_side_files
 from nlm_stream.formats.raster import Pixels, Raster, Series
 from nlm_stream.formats.storage.raw import RawPixels
 from nlm_stream.formats.tiff import meaning, tags
-from nlm_stream.formats.tiff.dialects import geo
+from nlm_stream.formats.tiff.dialects import geo, imagej
 from nlm_stream.formats.tiff.dialects.unkept import unkept
 from nlm_stream.formats.tiff.missing import with_missing
 from nlm_stream.formats.tiff.opening import Opened, open_tiff
@@ -67,12 +67,13 @@ def _entry(opened: Opened, path: str, index: int) -> Entry:
             raster = with_missing(raster, path, stack, opened.stacks)
             image = images[min(index, len(images) - 1)] if images else None
             raster, calibration = meaning.calibrated(raster, page, image)
+            # Programs that edit nodata copy the description, so the tag overrules the record.
+            raster = replace(apply_record(raster, attributes), nodata=raster.nodata)
+            raster = imagej.described(raster, page)
             lost = unkept(page, attributes, opened.ome_xml, sized="x" in calibration.scale)
     except InputError as error:
         return Entry(listed, str(error))
     raster = replace(raster, native={**raster.native, **dict.fromkeys(lost, True)})
-    # Programs that edit nodata copy the description unchanged, so the tag overrules the record.
-    raster = replace(apply_record(raster, attributes), nodata=raster.nodata)
     return Entry(listed, meaning.with_unplaced_steps(raster, calibration), calibration, attributes)
 
 

@@ -57,14 +57,20 @@ def read_attributes(description: str) -> Mapping[str, Any]:
     return json.loads(match[1]) if match else {}
 
 
-def described(raster: Raster, metadata: Mapping[str, Any], page: TiffPage) -> Raster:
+def described(raster: Raster, page: TiffPage) -> Raster:
     """The calibrated raster with how it is shown, and the names of what is not carried."""
+    metadata = page.parent.imagej_metadata
+    if not metadata or page.shape != page.parent.pages.first.shape:
+        return raster
     channels = dict(zip(raster.axes, raster.pixels.shape, strict=True)).get("c", 1)
     tables, mode = _tables(metadata, page), metadata.get("mode")
+    # In these modes ImageJ would show channels without tables in red, green and blue.
+    in_colour = channels > 1 and mode in ("composite", "color")
+    has_tables = len(tables) == channels and (in_colour or set(tables) != {_GREY})
     native = {
-        CHANNEL_TABLES: len(tables) == channels and set(tables) != {_GREY} and PerChannel(tables),
+        CHANNEL_TABLES: has_tables and PerChannel(tables),
         DISPLAY_RANGES: PerChannel(_ranges(metadata, channels, raster.pixels.dtype)),
-        DISPLAY_MODE: channels > 1 and mode in ("composite", "color") and mode,
+        DISPLAY_MODE: (in_colour or (channels > 1 and has_tables and mode == "grayscale")) and mode,
         VALUE_CALIBRATION: {key: v for key, v in metadata.items() if _OF_VALUES.fullmatch(key)},
         "slice labels": any(metadata.get("Labels", ())) and not raster.channel_names,
         **{f"ImageJ property {key!r}": True for key in metadata if not _UNDERSTOOD.fullmatch(key)},
