@@ -1,5 +1,6 @@
 """Opening a TIFF file, with the other files of its set, only if all of them are sound."""
 
+import json
 import logging
 import re
 import threading
@@ -155,7 +156,9 @@ def _doubts(tiff: TiffFile, series: TiffPageSeries) -> tuple[str, ...]:
     # Programs that crop or extend a file often copy its description, which then does not fit.
     unread = series.kind in _BARE and (tiff.is_imagej or tiff.is_shaped or tiff.is_ome)
     surplus = series.kind == "imagej" and len(tiff.pages) > series.size // page.size
-    if not unread and not surplus:
+    text = (page.shaped_description or "") if series.kind == "shaped" else ""
+    reshaped = text[:1] == "{" and prod(json.loads(text)["shape"]) != series.size
+    if not (unread or surplus or reshaped):
         return ()
     if len(tiff.pages) == 1 and _pixels_follow(page):
         raise ValueError("it holds fewer planes than it describes")
