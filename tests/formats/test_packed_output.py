@@ -31,7 +31,8 @@ each_form = pytest.mark.parametrize(("name", "storage"), FORMS)
 @pytest.fixture(autouse=True, scope="module")
 def small_sections():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(packed, "_SECTION_VALUES", 1)
+        patch.setattr(packed, "_TASK_VALUES", 1)
+        patch.setattr(packed, "_FEWEST_TASKS", 1)
         patch.setattr(packed, "_FILES_A_TASK", 2)
         patch.setattr(section, "_READ_BYTES", 4000)
         patch.setattr(section, "_RESTORED_BYTES", 4000)

@@ -10,8 +10,7 @@ from nlm_stream.engine.job.tasks import failures, store
 from nlm_stream.engine.progress import Progress, silent
 from nlm_stream.engine.runners.runner import Call, Runner
 from nlm_stream.engine.tiles.pyramid import Shrinker
-from nlm_stream.formats.raster import Level
-from nlm_stream.formats.staged.packed import PackedOutput, Run
+from nlm_stream.formats.staged.packed import PackedOutput, Run, task_box
 from nlm_stream.geometry import regions
 from nlm_stream.geometry.regions import Region, whole
 from nlm_stream.methods.model.model import Model, to_document
@@ -48,19 +47,21 @@ def restore_tiles(spec: JobSpec, folder: str, runner: Runner) -> None:
 
 
 def _shrink(spec: JobSpec, folder: str, runner: Runner, progress: Progress) -> None:
-    pairs = pairwise(spec.output.levels(folder))
-    steps = [(Shrinker(above, level.shape, spec.nodata), level) for above, level in pairs]
-    if not steps:
+    levels = spec.output.levels(folder)
+    if len(levels) == 1:
         return
-    total = sum(regions.count(level.shape, shrinker.tile(level.unit)) for shrinker, level in steps)
+    shrinkers = [Shrinker(above, level, spec.nodata) for above, level in pairwise(levels)]
+    boxes = [task_box(each.tile, each.level.shape) for each in shrinkers]
+    total = sum(map(regions.count, spec.output.shapes[1:], boxes))
     run = _stage("pyramid", total, "Making the pyramid", runner, progress)
-    for shrinker, level in steps:
-        tiles = regions.cut(whole(level.shape), shrinker.tile(level.unit))
-        run("shrink", partial(_shrink_tile, shrinker, level, folder), zip(tiles))
+    for shrinker, box in zip(shrinkers, boxes, strict=True):
+        parts = regions.cut(whole(shrinker.level.shape), box)
+        run("shrink", partial(_shrink_part, shrinker, folder), zip(parts))
 
 
-def _shrink_tile(shrinker: Shrinker, level: Level, folder: str, tile: Region) -> None:
-    store(level, tile, shrinker(tile), folder)
+def _shrink_part(shrinker: Shrinker, folder: str, part: Region) -> None:
+    for tile in regions.cut(part, shrinker.tile):
+        store(shrinker.level, tile, shrinker(tile), folder)
 
 
 def _stage(stage: str, total: int, what: str, runner: Runner, progress: Progress) -> Run:

@@ -33,19 +33,21 @@ def level_memory(output: Output, dtype: np.dtype[Any]) -> int:
 
 @dataclass(frozen=True)
 class Shrinker:
-    """Computes tiles of the level of this shape from the level above it."""
+    """Computes tiles of a level from the level above it."""
 
     source: Level
-    shape: Shape
+    level: Level
     nodata: float | None
 
     @property
     def factors(self) -> Shape:
-        return regions.counts(self.source.shape, self.shape)
+        return regions.counts(self.source.shape, self.level.shape)
 
-    def tile(self, unit: Shape) -> Shape:
+    @property
+    def tile(self) -> Shape:
         halved = [axis for axis, factor in enumerate(self.factors) if factor > 1]
-        return regions.grow(unit, self.shape, _TILE_INPUT // math.prod(self.factors), halved)
+        size = _TILE_INPUT // math.prod(self.factors)
+        return regions.grow(self.level.unit, self.level.shape, size, halved)
 
     def __call__(self, tile: Region) -> NDArray[Any]:
         source, factors = self.source, self.factors

@@ -132,12 +132,12 @@ def _image(image: Element, attributes: Mapping[str, Any]) -> OmeImage:
 
 
 def _colours(stated: Sequence[str | None]) -> tuple[str, ...]:
-    """OME's colour is RGBA as a signed number, and white unless it is stated."""
+    """OME's colour is RGBA as a signed number. White is its default, so all white says nothing."""
     try:
         numbers = [int(text or -1) % 2**32 >> 8 for text in stated]
     except ValueError:
         return ()
-    return tuple(f"{number:06X}" for number in numbers) if any(stated) else ()
+    return tuple(f"{number:06X}" for number in numbers) if set(numbers) - {0xFFFFFF} else ()
 
 
 def _position(

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import starmap
-from math import lcm
+from math import lcm, prod
 from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
 
@@ -26,7 +26,8 @@ from nlm_stream.geometry.regions import Region, Shape, whole
 Run: TypeAlias = Callable[[str, Callable[..., Any], Iterable[tuple[Any, ...]]], Sequence[Any]]
 """Calls a function with each tuple of arguments, as tasks of one name, and returns the results."""
 
-_SECTION_VALUES = 2**20
+_TASK_VALUES = 2**19
+_FEWEST_TASKS, _MOST_TASKS = 64, 4096
 _LONGEST_COMMON_SIDE = 4096
 _FILES_A_TASK = 32
 _TABLE_BYTES = 64
@@ -38,13 +39,29 @@ def in_turn(name: str, function: Callable[..., Any], arguments: Iterable[Any]) -
     return list(starmap(function, arguments))
 
 
+def task_box(smallest: Shape, shape: Shape) -> Shape:
+    """Whole boxes of this size that are worth a task, and not so many as to swamp a scheduler."""
+    return regions.grow(smallest, shape, max(_TASK_VALUES, prod(shape) // _MOST_TASKS), ())
+
+
 def fitted_unit(unit: Shape, segment: Shape, shape: Shape) -> Shape:
-    """The unit, enlarged only where its edges would meet those of segments too seldom."""
-    sides = zip(unit, segment, shape, regions.round_up(unit, segment), strict=True)
-    return tuple(
-        min(rounded, length) if part < length > _LONGEST_COMMON_SIDE < lcm(side, part) else side
-        for side, part, length, rounded in sides
-    )
+    """The unit, changed only where sections of whole units would be too few to share out."""
+    sides = list(regions.clip(regions.round_up(unit, segment), shape))
+    for axis, length in enumerate(shape):
+        # A strip spans the whole width in any case, and a unit must not.
+        common = min(lcm(unit[axis], segment[axis]), length)
+        if segment[axis] >= length or common <= max(_LONGEST_COMMON_SIDE, unit[axis]):
+            sides[axis] = unit[axis]
+    # A tile that was whole units is whole halves too.
+    for axis in (axis for axis, side in enumerate(segment) if side == 1):
+        while sides[axis] % 2 == 0 and _too_coarse(tuple(map(lcm, sides, segment)), shape):
+            sides[axis] //= 2
+    return tuple(sides)
+
+
+def _too_coarse(section: Shape, shape: Shape) -> bool:
+    few = regions.count(shape, section) < _FEWEST_TASKS
+    return few and prod(regions.clip(section, shape)) > _TASK_VALUES
 
 
 @dataclass(frozen=True)
@@ -113,8 +130,7 @@ class PackedOutput:
         return Path(staging, "finished")
 
     def _box(self, level: RawLevel) -> Shape:
-        common = tuple(map(lcm, level.unit, self.packing.segments.box))
-        return regions.grow(common, level.shape, _SECTION_VALUES, ())
+        return task_box(tuple(map(lcm, level.unit, self.packing.segments.box)), level.shape)
 
     def _places(self, levels: Sequence[RawLevel]) -> Iterator[tuple[int, Region]]:
         """The level and the region of each section."""

@@ -48,6 +48,7 @@ def kept(raster: Raster) -> list[str]:
         appearance.CHANNEL_TABLES: _tables(raster),
         appearance.DISPLAY_RANGES: _ranges(raster),
         appearance.DISPLAY_MODE: True,
+        tags.VALUE_CALIBRATION: _value_calibration(raster),
     }
     return [key for key, there in held.items() if there]
 
@@ -59,11 +60,12 @@ def describe(raster: Raster, calibration: Calibration, attributes: Mapping[str, 
     if sizes:
         lines |= {_COUNTS[axis]: length for axis, length in sizes.items()} | {"hyperstack": "true"}
     if "c" in sizes:
-        implied = "composite" if _tables(raster) else "grayscale"
+        implied = "composite" if set(_tables(raster)) - {_GREY} else "grayscale"
         lines["mode"] = raster.native.get(appearance.DISPLAY_MODE, implied)
     lines |= _calibration_lines(_in_one_unit(calibration))
     if ranges := _ranges(raster):
         lines["min"], lines["max"] = ranges[:2]
+    lines |= _value_calibration(raster)
     if attributes:
         # ImageJ searches the whole description for text such as "images=".
         lines["attributes"] = json.dumps(attributes).replace("=", "\\u003d")
@@ -107,6 +109,12 @@ def _ranges(raster: Raster) -> tuple[float, ...]:
     ranges = appearance.per_channel(raster, appearance.DISPLAY_RANGES)
     ends = tuple(float(end) + shift for pair in ranges for end in pair)
     return ends if all(map(isfinite, ends)) and not _is_rgb(raster) else ()
+
+
+def _value_calibration(raster: Raster) -> Mapping[str, Any]:
+    """ImageJ applies no function to floats, but it shows their unit."""
+    lines = raster.native.get(tags.VALUE_CALIBRATION, {})
+    return {} if "cf" in lines and raster.pixels.dtype.kind == "f" else lines
 
 
 def _in_one_unit(calibration: Calibration) -> Calibration:

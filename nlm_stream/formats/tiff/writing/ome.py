@@ -62,7 +62,7 @@ def _plan(name: str, raster: Raster, storage: Storage, shapes: tuple[Shape, ...]
 
 
 def _losses(raster: Raster, paging: Paging) -> list[str]:
-    kept = {*record.KEPT, *tags.KEPT}
+    kept = {*record.KEPT, *tags.kept(raster)}
     if "s" not in raster.axes:
         kept |= set(appearance.kept_by_colours(raster))
     if not is_time(calibration_of(raster).units.get("t")):

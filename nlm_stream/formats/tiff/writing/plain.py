@@ -51,7 +51,7 @@ def layout_of(raster: Raster) -> Paging:
 def kept(raster: Raster, paging: Paging) -> list[str]:
     """What a file of this raster holds, in the words of `losses`."""
     shown = imagej.kept(raster) if imagej.is_hyperstack(raster, paging) else []
-    return [*record.KEPT, *tags.KEPT, *shown]
+    return [*record.KEPT, *tags.kept(raster), *shown]
 
 
 def pages_of(
@@ -119,17 +119,18 @@ def _plan(name: str, raster: Raster, storage: Storage, shapes: tuple[Shape, ...]
 
 
 def _why_no_hyperstack(raster: Raster, paging: Paging) -> list[str]:
-    dtype, shape = raster.pixels.dtype, raster.pixels.shape
-    is_picture = paging.samples is not None and raster.axes[paging.samples] == "s"
-    is_picture &= paging.page_count(shape) == 1 and dtype.name in imagej.TYPES
-    # A picture in CMYK or with alpha, and a map, are meant for other programs.
-    if is_picture or tags.GEOREFERENCING in raster.native:
-        return []
+    dtype = raster.pixels.dtype
     cure = "" if dtype.name in PIXEL_TYPES else " with dtype float32"
-    return [
+    message = (
         f"ImageJ has no hyperstack of {dtype.name} with the axes {raster.axes}, so the output is "
         f"an ordinary TIFF. For Fiji or QuPath to see its axes, write .ome.tif{cure}."
-    ]
+    )
+    is_picture = paging.samples is not None and raster.axes[paging.samples] == "s"
+    # A map, or one picture in CMYK or with alpha, is usually meant for other programs.
+    if tags.GEOREFERENCING in raster.native or (is_picture and len(raster.axes) == 3):
+        log.info(message)
+        return []
+    return [message]
 
 
 def _write_headers(
