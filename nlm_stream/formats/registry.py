@@ -233,14 +233,12 @@ def _is_n5(folder: Path) -> bool:
 def _holds_dicom(location: str) -> bool:
     """Whether DICOM files outnumber other images among the first files of a folder or a glob."""
     balance = 0
-    for path in islice(dicom.candidates(location), _FILES_TRIED):
-        if balance < 0 and Path(location) in path.parents[1:]:
-            break  # Its own slices count, whatever its subfolders hold.
-        if path.name.lower().endswith(SUFFIXES) and path.suffix.lower() not in DICOM.reads:
-            balance -= 1
-        else:
-            with suppress(OSError):
-                balance += dicom.is_dicom(path)
+    with suppress(OSError):  # A stray file that cannot be opened is no reason to refuse slices.
+        for path in islice(dicom.candidates(location), _FILES_TRIED):
+            if balance < 0 and Path(location) in path.parents[1:]:
+                break  # Its own slices count, whatever its subfolders hold.
+            is_other = suffix_of(path) not in ("", *DICOM.reads)
+            balance += -1 if is_other else dicom.is_dicom(path)
     return balance > 0
 
 

@@ -6,6 +6,7 @@ import re
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from string import digits
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,7 @@ def raster_of(file: Any, pixels: Hdf5Pixels) -> Raster:
     raster = Raster(pixels, axes, scale, units, native=lost, files=files_of(dataset, pixels))
     along = [d or (name and group.get(name)) for d, name in zip(dimensions, names, strict=True)]
     raster = cf.with_coordinates(raster, list(map(_coordinate, along, dataset.shape)))
-    raster = _with_missing_parts(_with_broken_links(raster, group), dataset, pixels)
+    raster = _with_missing_parts(_with_broken_links(raster, group, pixels.path), dataset, pixels)
     raster = raster if pixels.frames else _with_flats_and_darks(raster, file, pixels)
     return record.apply_record(raster, record.attributes_in(dataset.attrs.get(record.KEY)))
 
@@ -104,9 +105,11 @@ def _element_size(dataset: Any, axes: str) -> tuple[float | None, ...]:
     return tuple(by_axis.get(axis) for axis in axes)
 
 
-def _with_broken_links(raster: Raster, group: Any) -> Raster:
-    """A detector that fills one file after another links to each beside the last."""
-    links = (group.get(name, getlink=True) for name in group if group.get(name) is None)
+def _with_broken_links(raster: Raster, group: Any, path: str) -> Raster:
+    """A detector that fills one file after another numbers its links to them."""
+    stem = posixpath.basename(path).rstrip(digits)
+    alike = (name for name in group if name.rstrip(digits) == stem)
+    links = (group.get(name, getlink=True) for name in alike if group.get(name) is None)
     if lost := [link.filename for link in links if isinstance(link, h5py.ExternalLink)]:
         warning = f"Beside this image are links into missing files, such as {lost[0]}."
         return replace(raster, warnings=(warning,))
