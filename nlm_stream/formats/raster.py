@@ -91,6 +91,8 @@ class Raster:
     """The indices along the first axis of frames that are flats or darks, and stay as they are."""
     provenance: Mapping[str, Any] = field(default_factory=dict)
     """What made it, if it is an output of ours."""
+    refusal: str = ""
+    """Why it can serve only as a mask, if its values are no intensities."""
 
 
 def cropped(raster: Raster, region: Region) -> Raster:
