@@ -140,6 +140,15 @@ def test_an_array_made_from_a_file_still_guards_it(tmp_path, derive):
     assert snapshot(tmp_path) == before
 
 
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_a_variable_that_xarray_opened_guards_its_store(tmp_path, chunks):
+    path, options = tmp_path / "a.zarr", {"consolidated": False}
+    xr.DataArray(IMAGE, dims=("y", "x"), name="a").to_zarr(path, **options)
+    variable = xr.open_zarr(path, chunks=chunks, **options)["a"]
+    with pytest.raises(nlm.InputError, match="never touched"):
+        nlm.denoise_file(variable, path, CLASSIC, overwrite=True)
+
+
 def test_an_image_with_a_replaced_scale_keeps_the_rest_of_its_metadata(tmp_path):
     nlm.denoise_file(with_one(-9), tmp_path / "a.zarr", sigma=0, nodata=-9)
     image = dataclasses.replace(nlm.open_image(tmp_path / "a.zarr"), scale=(2, 2))

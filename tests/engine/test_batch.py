@@ -129,6 +129,10 @@ def test_an_output_of_other_pixels_or_of_someone_else_needs_overwrite(monkeypatc
     assert computed(nlm.denoise_files("scans", "clean", overwrite=True, **options)) == [1, 1, 0, 0]
     assert np.array_equal(pixels("clean/a.tif"), image)
 
+    nlm.denoise_file("scans/a.tif", "single/a.tif", **options)
+    (report,) = nlm.denoise_files(["scans/a.tif"], "single", **options)
+    assert report.tiles_computed == 0 and "only a sample" in report.warnings[0]
+
 
 @pytest.mark.parametrize(
     ("sources", "folder", "options", "cause"),
@@ -137,6 +141,7 @@ def test_an_output_of_other_pixels_or_of_someone_else_needs_overwrite(monkeypatc
         ("scans", "scans", {"overwrite": True}, "is the input"),
         (["scans"], "scans/clean", {}, "lies in the input"),
         (["scans/a.tif"], "scans/b.tif", {}, "is a file"),
+        (["scans/a.tif"], "scans/e.zarr", {}, "a zarr store"),
         (".", "clean", {}, "holds no image"),
         ("nothing", "clean", {}, "does not exist"),
         ([IMAGES[0]], "clean", {}, "list of one path or more"),
@@ -146,6 +151,7 @@ def test_an_output_of_other_pixels_or_of_someone_else_needs_overwrite(monkeypatc
     ],
 )
 def test_what_is_wrong_with_the_whole_call_is_refused_up_front(sources, folder, options, cause):
+    stored("scans/e.zarr", IMAGES[0], (40, 50))
     before = snapshot(".")
     with pytest.raises(nlm.InputError, match=cause):
         nlm.denoise_files(sources, folder, **options)

@@ -49,9 +49,11 @@ def list_entries(
     if not isinstance(folder, str | os.PathLike):
         raise InputError(f"The output folder must be a path or a URL, not {folder!r}.")
     place, chosen = locate(folder), _check_suffix(suffix)
-    if not is_url(place) and Path(place).is_file():
+    # After `batch *.tif` without a folder, the last input stands in its place.
+    if not is_url(place) and (Path(place).is_file() or is_zarr(place)):
         raise InputError(
-            f"{place} is a file, and a batch writes into a folder. Name that folder last."
+            f"{place} is a file or a zarr store, and a batch writes into a folder. "
+            "Name that folder last."
         )
     paths = _paths(sources)
     entries = [each for path in paths for each in _entries_of(path, place, chosen, series)]

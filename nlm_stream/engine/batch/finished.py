@@ -2,6 +2,7 @@
 
 import time
 
+from nlm_stream.engine.first_pass.sampling import first_sample
 from nlm_stream.engine.job.job import Job
 from nlm_stream.engine.job.report import Report
 from nlm_stream.engine.job.spec import JobSpec
@@ -25,11 +26,16 @@ def finished_report(spec: JobSpec) -> Report | None:
     with request.runner() as runner:
         spec.prepare_first_pass(runner)
         job = Job(spec, staging, runner, request.progress)
-        # Outside a batch, a job records only the checksum of its sample.
         if not recorded.startswith(job.fingerprint):
             return None
         if (rest := recorded.removeprefix(job.fingerprint)) and rest != job.all_pixels:
             return None
+        grid, count = first_sample(request.source.layout, 0, request.options["sample"])
+        if not rest and count < grid.total:
+            request.warn(
+                "The output was not made by a batch, so its record covers only a sample of the "
+                "input, which is unchanged. If other pixels have changed, delete the output."
+            )
         # An MRC file has no room for the model.
         model = from_document(record["model"]) if "model" in record else request.fit(runner)
         plan = spec.plan(model, runner)

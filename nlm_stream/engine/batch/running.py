@@ -181,7 +181,11 @@ class _Results:
             if count > 1:
                 log.warning("%s images in all: %s", f"{count:,}", warning)
         pairs = [(entry, self.outcomes[number]) for number, entry in enumerate(self._entries)]
-        failures = [f"  {entry.label}: {why}" for entry, why in pairs if isinstance(why, str)]
+        failures = [
+            f"  {entry.label}: {why}".replace("\n", "\n    ")
+            for entry, why in pairs
+            if isinstance(why, str)
+        ]
         if failures:
             head = (
                 f"{len(failures):,} of {len(pairs):,} image(s) failed. Any others are done, and "

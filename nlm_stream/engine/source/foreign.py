@@ -29,9 +29,10 @@ def array_raster(source: Any) -> Raster:
         return wrap_zarr(source)
     if is_instance(source, "h5py", "Dataset"):
         return wrap_hdf5(source)
+    files = tuple(_files(source))  # First, since xarray forgets a variable's file once it is read.
     pixels = _as_array(source)
     unknown = (None,) * len(pixels.shape)
-    raster = Raster(pixels, UNKNOWN * len(unknown), unknown, unknown, files=tuple(_files(source)))
+    raster = Raster(pixels, UNKNOWN * len(unknown), unknown, unknown, files=files)
     if not _is_masked(pixels):
         return raster
     # Dask drops the masks when it joins chunks, so they travel as an array of their own.
@@ -171,3 +172,7 @@ def _files(source: Any) -> Iterator[str]:
         yield os.fspath(source.filename)
     elif isinstance(source, np.ndarray) and source.base is not None:
         yield from _files(source.base)
+    elif type(source).__module__.startswith("xarray."):
+        # Xarray wraps what it has opened in several layers, and names no source for zarr.
+        inner = (getattr(source, name, None) for name in ("_data", "array", "_array"))
+        yield from _files(next((each for each in inner if each is not None), None))
