@@ -4,10 +4,10 @@ import html
 import shutil
 import sys
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any
 
-_TERMINAL_INTERVAL = 0.1
 _LOG_INTERVAL = 30.0
 _SLOW_ROUND = 3.0
 _BAR_WIDTH = 20
@@ -61,36 +61,69 @@ def duration(seconds: float) -> str:
     return f"{minutes} min {rest} s" if minutes else f"{rest} s"
 
 
-class ProgressLine:
-    """A `progress` callback for stderr: a bar on a terminal, and plain lines at intervals in a log.
+class ProgressDisplay(ABC):
+    """A `progress` callback that works out the pace, and is drawn at most every `interval`."""
 
-    A stage ends with one line that stays. If it repeats, as for each channel, only slow rounds do.
-    """
+    interval = 0.1
 
     def __init__(self) -> None:
-        self._live = sys.stderr.isatty()
-        self._stage = self._ended = ""
-        self._done = self._done_at_start = self._drawn = 0
-        self._started = self._printed = 0.0
+        self._stage = ""
+        self._done = self._done_at_start = 0
+        self._started = self._shown = 0.0
 
     def __call__(self, stage: str, done: int, total: int) -> None:
         now = time.monotonic()
-        if stage != self._stage or done < self._done:
+        begins = stage != self._stage or done < self._done
+        if begins:
             # A resumed stage starts above 0, and those tiles must not count toward the rate.
             self._stage, self._done_at_start = stage, done
-            self._started = self._printed = now
+            self._started = self._shown = now
         elif done == self._done:
             return
         self._done = done
         elapsed = now - self._started
         if done >= total:
-            news = stage != self._ended or elapsed >= _SLOW_ROUND
-            self._end(f"{done:,} of {total:,} in {duration(elapsed)}", news)
-            self._ended = stage
-        elif now - self._printed >= _LOG_INTERVAL or (self._live and self._is_due(now)):
-            self._printed = now
+            self.end(stage, f"{done:,} of {total:,} in {duration(elapsed)}", elapsed)
+        elif now - self._shown >= self.interval or (begins and self.interval < _LOG_INTERVAL):
+            self._shown = now
             rate = (done - self._done_at_start) / elapsed if elapsed else 0
-            self._show(done / total, _figures(done, total, rate))
+            self.show(stage, _figures(done, total, rate), done / total)
+
+    @abstractmethod
+    def show(self, stage: str, figures: str, share: float) -> None: ...
+
+    def end(self, stage: str, figures: str, seconds: float) -> None:
+        self.show(stage, figures, 1)
+
+
+class ProgressLine(ProgressDisplay):
+    """For stderr: a bar on a terminal, and plain lines at intervals in a log.
+
+    A stage ends with one line that stays. If it repeats, as for each channel, only slow rounds do.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._live = sys.stderr.isatty()
+        self._ended = ""
+        self._drawn = 0
+        if not self._live:
+            self.interval = _LOG_INTERVAL
+
+    def show(self, stage: str, figures: str, share: float) -> None:
+        if not self._live:
+            self.say(f"{stage}: {figures}")
+            return
+        line = f"{stage}: [{'#' * int(_BAR_WIDTH * share):<{_BAR_WIDTH}}] {figures}"
+        line = line if len(line) <= _width() else f"{stage}: {figures}"[: _width()]
+        print(f"\r{line:<{self._drawn}}", end="", file=sys.stderr, flush=True)
+        self._drawn = len(line)
+
+    def end(self, stage: str, figures: str, seconds: float) -> None:
+        self.clear()
+        if stage != self._ended or seconds >= _SLOW_ROUND:
+            self.say(f"{stage}: {figures}")
+        self._ended = stage
 
     def say(self, text: str) -> None:
         """Print a line that stays, in place of the bar."""
@@ -103,49 +136,24 @@ class ProgressLine:
             print(f"\r{' ' * _width()}\r", end="", file=sys.stderr, flush=True)
             self._drawn = 0
 
-    def _is_due(self, now: float) -> bool:
-        return not self._drawn or now - self._printed >= _TERMINAL_INTERVAL
 
-    def _end(self, figures: str, news: bool) -> None:
-        self.clear()
-        if news:
-            self.say(f"{self._stage}: {figures}")
-
-    def _show(self, share: float, figures: str) -> None:
-        if not self._live:
-            self.say(f"{self._stage}: {figures}")
-            return
-        bar = "#" * int(_BAR_WIDTH * share)
-        line = f"{self._stage}: [{bar:<{_BAR_WIDTH}}] {figures}"
-        line = line if len(line) <= _width() else f"{self._stage}: {figures}"[: _width()]
-        print(f"\r{line:<{self._drawn}}", end="", file=sys.stderr, flush=True)
-        self._drawn = len(line)
-
-
-class NotebookProgress(ProgressLine):
-    """The same in a notebook, where stderr is drawn as an error: one bar a stage, kept current."""
+class NotebookProgress(ProgressDisplay):
+    """For a notebook, which draws stderr as an error: one bar for each stage."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._live = True
-        self._displays: dict[str, Any] = {}
+        self._bars: dict[str, Any] = {}
 
-    def _is_due(self, now: float) -> bool:
-        return self._stage not in self._displays or now - self._printed >= _TERMINAL_INTERVAL
-
-    def _end(self, figures: str, news: bool) -> None:
-        self._show(1, figures)
-
-    def _show(self, share: float, figures: str) -> None:
-        text = f"{self._stage}: {figures}"
+    def show(self, stage: str, figures: str, share: float) -> None:
+        text = f"{stage}: {figures}"
         bar = f'<progress value="{share:.3f}"></progress> {html.escape(text)}'
         content = {"text/html": bar, "text/plain": text}
-        if self._stage in self._displays:
-            self._displays[self._stage].update(content, raw=True)
+        if stage in self._bars:
+            self._bars[stage].update(content, raw=True)
         else:
             from IPython.display import display
 
-            self._displays[self._stage] = display(content, raw=True, display_id=True)
+            self._bars[stage] = display(content, raw=True, display_id=True)
 
 
 def in_notebook() -> bool:

@@ -12,7 +12,6 @@ from nlm_stream.engine.job.spec import JobSpec
 from nlm_stream.engine.plan.forecast import forecast_seconds
 from nlm_stream.engine.request import Request
 from nlm_stream.engine.runners.runner import Call
-from nlm_stream.engine.source.image import raster_of
 from nlm_stream.engine.source.source import Excerpt, Sent
 from nlm_stream.engine.tiles.denoiser import Denoiser, block_pixels, divide
 from nlm_stream.geometry.axes import Layout
@@ -51,8 +50,7 @@ def denoise_regions(
 ) -> list[NDArray[Any]]:
     """Those parts of the whole image's result. Each region must hold every colour sample."""
     source, layout, threads = request.source, request.source.layout, request.threads()
-    dtype = request.dtype
-    halo = halo_of(model, layout)
+    dtype, halo = request.dtype, halo_of(model, layout)
     denoiser = Denoiser(source.for_tasks(), model, dtype, block_pixels(layout, halo))
     results = [np.empty(extent(region), dtype) for region in regions]
 
@@ -78,31 +76,3 @@ def forecast_job(request: Request, model: Model) -> float:
     spec, runner = JobSpec(request, "preview.zarr"), request.threads()
     plan = spec.plan(model, runner)
     return forecast_seconds(plan, spec.denoiser(model, plan), runner)
-
-
-class Preview:
-    """Regions of a source, as they are and as `denoise_file` would write them."""
-
-    def __init__(self, source: Any, **options: Any) -> None:
-        self._raster = raster_of(source, options.pop("series", None))
-        self._options = options
-        self._request = Request(self._raster, "auto", options)
-        layout = self._request.source.layout
-        self.shape, self.axes, self.space = layout.shape, layout.axes, layout.space
-        self.scale, self.units = self._raster.scale, self._raster.units
-
-    def candidates(self, size: Sequence[int], count: int) -> list[Region]:
-        return spread_regions(self._request.source.layout, 0, tuple(size), count)
-
-    def read(self, region: Region) -> tuple[NDArray[Any], NDArray[np.bool_] | None]:
-        (excerpt,) = read_regions(self._request, [region])
-        return excerpt.values, excerpt.valid
-
-    def fit(self, method: object) -> Model:
-        return Request(self._raster, method, self._options).fit_alone()
-
-    def denoise(self, region: Region, model: Model) -> NDArray[Any]:
-        return denoise_regions(self._request, [region], model)[0]
-
-    def forecast(self, model: Model) -> float:
-        return forecast_job(self._request, model)

@@ -71,6 +71,8 @@ def _spread(changes: Sequence[Plane]) -> str:
 
 def _noise_panel(comparison: Comparison, band: Band, height: int) -> Panel:
     """The first trial's model against the first cut. Methods share one estimate of the noise."""
+    if band.channel not in comparison.request.channels:
+        return Panel("noise", "this channel is copied", stack([]), "")
     layout, cut = comparison.request.source.layout, comparison.cuts[0]
     noises = channels_of(comparison.trials[0].model)[band.channel].noise
     sides = tuple(CELL if axis in (cut.rows, cut.columns) else 1 for axis in range(len(cut.region)))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nlm_stream.checks import check_region
 from nlm_stream.engine.inspection import read_regions, spread_regions
 from nlm_stream.engine.request import Request
 from nlm_stream.engine.source.source import Excerpt
@@ -44,23 +45,16 @@ def choose(given: object, request: Request) -> Region:
     layout = request.source.layout
     if given is None:
         return _find_structure(request)
-    parts = given.split(",") if isinstance(given, str) else given
-    every = range(len(layout.shape))
-    without_samples = [axis for axis in every if layout.axes[axis] != "s"]
-    spatial = [axis for axis in every if layout.axes[axis] in "zyx"]
-    choices = {len(axes): axes for axes in (sorted(layout.space), spatial, without_samples, every)}
-    if not isinstance(parts, tuple | list) or len(parts) not in choices:
-        raise InputError(
-            f"region needs start:stop or an index for each of the axes {layout.axes}, "
-            f"with commas between, such as {spell(_find_structure(request))}."
-        )
-    region = list(_with_channels((slice(0, 1),) * len(every), layout))
-    for axis, part in zip(choices[len(parts)], parts, strict=True):
-        region[axis] = _parse_range(part, layout.axes[axis], layout.shape[axis])
-    for axis in layout.positions("s"):
-        region[axis] = slice(0, layout.shape[axis])
-    _check_limits(tuple(region), layout)
-    return tuple(region)
+    parts = check_region("region", given)
+    region = _with_part(layout.region(parts), layout.positions("s"), slice(0, layout.length("s")))
+    if ... in parts or len(parts) < len(layout.axes.replace("s", "")):
+        # Of the axes that were left out, show the first frame and as many channels as fit.
+        whole = [axis for axis, part in enumerate(region) if length(part) == layout.shape[axis]]
+        region = _with_part(region, [axis for axis in layout.frames if axis in whole], slice(0, 1))
+        if set(layout.positions("c")) <= set(whole):
+            region = _with_channels(region, layout)
+    _check_limits(region, layout)
+    return region
 
 
 def cuts_through(region: Region, layout: Layout) -> list[Cut]:
@@ -130,31 +124,10 @@ def _check_limits(region: Region, layout: Layout) -> None:
         )
 
 
-def _parse_range(given: object, letter: str, size: int) -> slice:
-    part: Any = given
-    try:
-        if isinstance(given, str):
-            ends = [int(end) if end.strip() else None for end in given.split(":")]
-            part = slice(*ends) if len(ends) > 1 else ends[0]
-        span = range(size)[part]
-    except (TypeError, ValueError):
-        raise InputError(
-            f"region has {given!r} for {letter}. Give start:stop or an index."
-        ) from None
-    except IndexError:
-        span = range(0)
-    span = range(span, span + 1) if isinstance(span, int) else span
-    if not span or span.step != 1:
-        raise InputError(
-            f"region has {given!r} for {letter}. Give a range within 0:{size}, with no step."
-        )
-    return slice(span.start, span.stop)
-
-
 def _find_structure(request: Request) -> Region:
     """The best of some regions spread over the image, judged by one plane of one channel."""
     layout = request.source.layout
-    candidates = spread_regions(layout, 0, _SIDES[len(layout.space)], _CANDIDATES)
+    candidates = spread_regions(layout, request.channels[0], _SIDES[len(layout.space)], _CANDIDATES)
     best = 0
     if len(candidates) > 1:
         cuts = [max(cuts_through(region, layout), key=_area) for region in candidates]

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nlm_stream.engine.inspection import forecast_job
-from nlm_stream.engine.request import Request
+from nlm_stream.engine.request import Request, chosen_method
 from nlm_stream.errors import InputError
 from nlm_stream.methods.base import Method
 from nlm_stream.methods.model.model import Model, with_strength
-from nlm_stream.methods.registry import as_method, name_of
-from nlm_stream.options import ImageLike
+from nlm_stream.methods.registry import name_of
+from nlm_stream.options import ImageLike, checked
 
 _MOST_TRIALS = 8
 
@@ -51,7 +51,10 @@ def check_settings(
     settings: list[Setting] = []
     for number, (method, strength) in enumerate(pairs):
         first = [each for each, _ in pairs].index(method)
-        request = settings[first].request if first < number else Request(image, method, options)
+        if first < number:
+            request = settings[first].request
+        else:
+            request = Request(image, method, options, quiet=bool(settings))
         settings.append(Setting(request, strength))
     return settings
 
@@ -79,15 +82,11 @@ def _listed(name: str, value: object) -> Sequence[Any]:
     return values
 
 
-def _split_strength(given: object, strength: Any) -> tuple[Method | Model, float | None]:
+def _split_strength(given: object, strength: object) -> tuple[Method | Model, float | None]:
     """What to fit, and the checked strength to give it afterwards."""
-    if isinstance(given, Model):
-        return given, replace(given.method, strength=strength).strength
-    method = as_method(given)
-    if strength is not None:
-        if method.strength is not None:
-            raise InputError(f"strength is given twice: {method!r} sets it too. Drop one of them.")
-        method = replace(method, strength=strength)
+    method = chosen_method(given, checked({"strength": strength}))
+    if isinstance(method, Model):
+        return method, None
     return replace(method, strength=None), method.strength
 
 

@@ -29,6 +29,9 @@ def test_it_shows_the_original_what_the_job_writes_and_the_difference(run, noisy
     assert facts["region"] == "10:70,0:50"
     assert shows(before, (black, white), zoom=10)
     assert shows(after, (black, white), zoom=10)
+    removed = before.astype(float) - after
+    limit = float(f"{np.percentile(abs(removed[removed != 0]), 99.5):.2g}")
+    assert shows(removed, (-limit, limit), zoom=10)
     assert not shows(after[::-1], (black, white), zoom=10)
 
 
@@ -83,8 +86,8 @@ def test_an_image_with_nothing_in_it_is_drawn(run, value):
     ("arguments", "words"),
     [
         ("out.tif", ".png"),
-        ("out.png --region 0:10", "such as 0:80,0:96"),
-        ("out.png --region 0:10,a:b", "'a:b' for x"),
+        ("out.png --region 0:10", "each axis"),
+        ("out.png --region 0:10,a:b", "a:b"),
         ("out.png --region 90:100,0:10", "0:80"),
         ("out.png --region 5,0:10", "two or three"),
         ("out.png --contrast 9,1", "rising"),

@@ -4,6 +4,7 @@ from types import SimpleNamespace
 import pytest
 
 from nlm_stream import terminal
+from nlm_stream.engine.progress import as_progress
 
 
 @pytest.fixture
@@ -50,3 +51,22 @@ def test_a_terminal_gets_one_line_that_is_drawn_over(play):
 def test_the_line_fits_a_narrow_terminal(play):
     printed = play([(done, "denoising", done, 9) for done in range(5)], True, columns=30)
     assert max(map(len, printed.split("\r"))) == 29
+
+
+def test_a_notebook_gets_one_bar_a_stage_and_nothing_on_stderr(monkeypatch, capsys):
+    cell = []
+
+    def display(content, raw, display_id):
+        cell.append(content)
+        return SimpleNamespace(update=lambda new, raw: content.update(new))
+
+    kernel = SimpleNamespace(get_ipython=lambda: SimpleNamespace(kernel=None))
+    monkeypatch.setitem(sys.modules, "IPython", kernel)
+    monkeypatch.setitem(sys.modules, "IPython.display", SimpleNamespace(display=display))
+    progress = as_progress(True)
+    for event in [("first pass", done, 2) for done in (0, 1, 2) * 3] + [("<b>", 1, 4)]:
+        progress(*event)
+    first, second = (each["text/html"] for each in cell)
+    assert first.startswith('<progress value="1.000"></progress> first pass: 2 of 2 in ')
+    assert second == '<progress value="0.250"></progress> &lt;b&gt;: 1 of 4 (25%)'
+    assert capsys.readouterr().err == ""

@@ -7,7 +7,7 @@ import zarr
 from PIL import Image
 
 import nlm_stream as nlm
-from nlm_stream.previews.preview import preview
+from nlm_stream import preview
 
 
 def noisy(*shape, sigma=5):
@@ -30,6 +30,12 @@ def picture(view):
         ((3, 2, 40, 50), {"axes": "tcyx"}, np.s_[-1, 1, :, :], np.s_[2:3, 1:2, 0:40, 0:50]),
         ((9, 30, 40), {}, np.s_[:, 7, :], np.s_[0:9, 7:8, 0:40]),
         ((9, 30, 40), {"slicewise": True}, np.s_[4, :, :], np.s_[4:5, 0:30, 0:40]),
+        (
+            (3, 2, 40, 50),
+            {"axes": "tcyx", "channels": 1},
+            np.s_[2, ...],
+            np.s_[2:3, 0:2, 0:40, 0:50],
+        ),
         ((40, 50), {"mask": np.tri(40, 50)}, None, np.s_[0:40, 0:50]),
     ],
 )
@@ -151,7 +157,7 @@ def test_save_writes_what_a_notebook_shows_and_spares_the_input(tmp_path):
     [
         ({"region": np.s_[:, :, :]}, "one index of t"),
         ({"region": np.s_[0, ::2, :]}, "no step"),
-        ({"region": np.s_[3, :, :]}, "within 0:3"),
+        ({"region": np.s_[3, :, :]}, "0:3"),
         ({"region": np.s_[0, 1.5, :]}, "1.5"),
         ({"region": 7}, "tyx"),
         ({"contrast": (9, 1)}, "rising"),

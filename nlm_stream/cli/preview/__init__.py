@@ -1,1 +1,0 @@
-"""`nlm-stream preview`: choosing a region, and drawing it before and after."""
