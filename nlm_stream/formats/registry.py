@@ -131,6 +131,8 @@ def open_raster(
     chosen = _choose_for(role, location, found) if role else choose(location, found, series)
     with reading(location):
         raster = _detect(location).reader.read(location, chosen)
+    if raster.refusal and role != "mask":
+        raise InputError(raster.refusal)
     roles = {each.role for each in found} & {"flat", "dark"}
     if roles and not (role or chosen.auxiliary or raster.copied):
         flags = " ".join(f"--{each} {location}" for each in sorted(roles, reverse=True))
