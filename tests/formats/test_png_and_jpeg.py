@@ -179,3 +179,13 @@ def test_a_transparent_colour_is_missing_data(tmp_path):
     valid = open_raster(tmp_path / "a.png").valid[0:9, 0:8, 0:3]
     assert np.flatnonzero(~valid.any(axis=(1, 2))).tolist() == [2, 3]
     assert valid[4:].all()
+
+
+@pytest.mark.parametrize("suffix", ["png", "tif", "bmp"])
+def test_what_is_no_intensity_still_serves_as_a_mask(tmp_path, suffix):
+    inside, path = noise((20, 30)) > 60, tmp_path / f"a.{suffix}"
+    for picture in Image.fromarray(inside), with_table(inside.astype("uint8"), [9, 0, 0, 0, 0, 99]):
+        picture.save(path)
+        np.testing.assert_array_equal(pixels_of(open_raster(path, role="mask")) != 0, inside)
+        with pytest.raises(InputError, match=r"bilevel|palette"):
+            open_raster(path)

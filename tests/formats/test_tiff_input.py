@@ -258,3 +258,32 @@ def test_floats_as_gdal_predicts_them(tmp_path, predictor, endianness):
         file.write(noise((2, 40, 50), "float32"))
     found = pixels_of(open_raster(tmp_path / "a.tif"))
     np.testing.assert_array_equal(found.transpose(2, 0, 1), noise((2, 40, 50), "float32"))
+
+
+def test_many_pages_saved_one_by_one_are_a_stack(tmp_path):
+    values = noise((6, 9, 8))
+    for count, plane in enumerate(values, 1):
+        tifffile.imwrite(tmp_path / "a.tif", plane, append=True)
+        if count == 2:
+            with pytest.raises(InputError, match="holds 2 images"):
+                open_raster(tmp_path / "a.tif")
+    np.testing.assert_array_equal(pixels_of(open_raster(tmp_path / "a.tif")), values)
+    np.testing.assert_array_equal(pixels_of(open_raster(tmp_path / "a.tif", 4)), values[4])
+
+
+def test_pages_that_are_compressed_in_different_ways(tmp_path):
+    values = noise((4, 9, 8))
+    with tifffile.TiffWriter(tmp_path / "a.tif") as tiff:
+        for plane, compression in zip(values, (None, "zlib", None, "lzw"), strict=True):
+            tiff.write(plane, metadata=None, compression=compression)
+    np.testing.assert_array_equal(pixels_of(open_raster(tmp_path / "a.tif")), values)
+
+
+def test_jpeg_band_by_band(tmp_path):
+    with rasterio.open(
+        tmp_path / "a.tif", "w", width=50, height=40, count=3, dtype="uint8", compress="jpeg",
+        interleave="band", transform=rasterio.Affine.scale(2, -2),
+    ) as file:  # fmt: skip
+        file.write(noise((3, 40, 50), "uint8"))
+    with rasterio.open(tmp_path / "a.tif") as file:
+        np.testing.assert_allclose(pixels_of(open_raster(tmp_path / "a.tif")), file.read(), atol=1)

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 # `Image.open` would refuse a large picture.
 from PIL.BmpImagePlugin import BmpImageFile
 
-from nlm_stream.errors import InputError
 from nlm_stream.formats.metadata.appearance import BILEVEL_REFUSAL
 from nlm_stream.formats.pictures.palette import with_palette
 from nlm_stream.formats.pictures.resolution import with_resolution
@@ -22,8 +21,6 @@ _LONGEST_RUN = 255
 
 def read_bmp(path: str) -> Raster:
     with BmpImageFile(path) as image:
-        if image.mode == "1":
-            raise InputError(BILEVEL_REFUSAL.format(path=path))
         (width, height), samples = image.size, len(image.getbands())
         codec, _, offset, options = image.tile[0]
         assert isinstance(options, tuple)
@@ -32,7 +29,8 @@ def read_bmp(path: str) -> Raster:
             raise ValueError("it ends before its pixels do")
         shape = (height, width, samples) if samples > 1 else (height, width)
         picture = Picture(path, shape, np.dtype(np.uint8), _decode)
-        raster = picture_raster(picture, alpha=(3,) if samples == 4 else ())
+        refusal = BILEVEL_REFUSAL.format(path=path) if image.mode == "1" else ""
+        raster = picture_raster(picture, alpha=(3,) if samples == 4 else (), refusal=refusal)
         if image.mode == "P" and image.palette is not None:
             # Each entry is blue, green, red, and in all but the oldest files a spare byte.
             entries = np.frombuffer(bytes(image.palette.palette), np.uint8)
@@ -42,7 +40,7 @@ def read_bmp(path: str) -> Raster:
 
 
 def _decode(data: bytes) -> NDArray[Any]:
-    return np.array(BmpImageFile(BytesIO(data)))
+    return np.array(BmpImageFile(BytesIO(data))).astype(np.uint8, copy=False)
 
 
 READER = picture_reader(read_bmp)

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nlm_stream.errors import InputError
 from nlm_stream.formats.metadata.appearance import CHANNEL_TABLES, PALETTE_REFUSAL
 from nlm_stream.formats.raster import Mapped, PerChannel, Raster
 
 
 def with_palette(raster: Raster, table: NDArray[Any], path: str) -> Raster:
     """Intensities from indices into `table`, whose rows are red, green and blue."""
+    if raster.refusal:
+        return raster
     # TIFF asks for 16 bits, but some programs fill in 8.
     table = table.astype(np.int32) * (257 if table.max(initial=0) < 256 else 1)
     grey = table[0] >> 8
@@ -22,7 +23,7 @@ def with_palette(raster: Raster, table: NDArray[Any], path: str) -> Raster:
         return raster
     if _is_smooth(table) and (len(grey) >= 256 or not is_grey):
         return replace(raster, native={**raster.native, **_shown(table)})
-    if is_grey and len(set(grey.tolist())) > 2:
+    if is_grey and len(set(grey.tolist())) > 2 and "s" not in raster.axes:
         lookup = partial(np.take, grey.astype(np.uint8), mode="clip")
         nodata = raster.nodata
         if nodata is not None and 0 <= nodata < len(grey):
@@ -30,7 +31,7 @@ def with_palette(raster: Raster, table: NDArray[Any], path: str) -> Raster:
         return replace(
             raster, pixels=Mapped(raster.pixels, lookup, np.dtype(np.uint8)), nodata=nodata
         )
-    raise InputError(PALETTE_REFUSAL.format(path=path))
+    return replace(raster, refusal=PALETTE_REFUSAL.format(path=path))
 
 
 def _is_smooth(table: NDArray[Any]) -> bool:

@@ -48,7 +48,7 @@ _READ_CHUNKS |= {*_TEXT_CHUNKS, *_RENDERING_CHUNKS}
 _PLAIN_CHUNKS = {b"IDAT", b"fcTL", b"fdAT", b"bKGD", b"sBIT", b"tIME", b"hIST", b"iDOT", b"vpAg"}
 """They say nothing of the image that an output could be said to lose."""
 _PLAIN_TEXT = (b"Software", b"date:", _RECORD)
-_DEPTHS = {0: (2, 4, 8, 16), _PALETTE: (2, 4, 8), 2: (8, 16), 4: (8, 16), 6: (8, 16)}
+_DEPTHS = {0: (1, 2, 4, 8, 16), _PALETTE: (1, 2, 4, 8), 2: (8, 16), 4: (8, 16), 6: (8, 16)}
 _MOST_PACKED = 1032
 """Deflate cannot pack more bytes than this into one."""
 _KEPT = (
@@ -74,8 +74,6 @@ def read_png(path: str) -> Raster:
     if len(chunks.get(b"IHDR", b"")) != _HEADER.size:
         raise ValueError("it has no header")
     width, height, bits, colour, *_ = _HEADER.unpack(chunks[b"IHDR"])
-    if bits == 1:
-        raise InputError(BILEVEL_REFUSAL.format(path=path))
     if bits not in _DEPTHS.get(colour, ()) or not width or not height:
         raise ValueError("its header is invalid")
     samples = _SAMPLES.get(colour, 1)
@@ -89,6 +87,7 @@ def read_png(path: str) -> Raster:
         alpha=(samples - 1,) if samples in (2, 4) else (),
         native=_native(chunks),
         warnings=(f"{path} is animated. Only its first frame is read.",) * (b"acTL" in chunks),
+        refusal=BILEVEL_REFUSAL.format(path=path) if bits == 1 else "",
     )
     raster = with_resolution(raster, _dpi(chunks))
     if colour == _PALETTE:

@@ -181,13 +181,14 @@ def _read(location: str, series: Series) -> Raster:
         origin=first.raster.origin and (*(0.0 for _ in outer), *first.raster.origin),
         files=listing.paths,
         warnings=tuple(warnings),
+        refusal=survey.refusal,
     )
     raster = first.calibration.applied_to(raster)
     stack = first.attributes.get(STACK)
     if isinstance(stack, dict) and len(outer) == len(recorded or ()):
         raster = apply_record(raster, stack)
         raster = replace(raster, nodata=first.raster.nodata, provenance=first.raster.provenance)
-    elif _are_separate(listing, raster):
+    elif not raster.refusal and _are_separate(listing, raster):
         warning = (
             f"Neighbouring files in {location} do not look alike, as slices of one volume would. "
             f"{BATCH} As a volume they come out worse, unless the axes are given as 'tyx'."
@@ -214,6 +215,7 @@ class _Survey:
     """The largest along each axis."""
     has_masks: bool
     warnings: list[str]
+    refusal: str
 
 
 def _survey(paths: Sequence[str]) -> _Survey:
@@ -224,6 +226,7 @@ def _survey(paths: Sequence[str]) -> _Survey:
     forms: dict[str, str] = {}
     tally: Counter[str] = Counter()
     chunks, has_masks, warnings = first.pixels.chunks, False, list(first.warnings)
+    refusal = ""
     differences: dict[str, str] = {}
     for path, count in counts.items():
         raster = _open_slice(path).raster
@@ -232,6 +235,7 @@ def _survey(paths: Sequence[str]) -> _Survey:
         tally[form] += count
         chunks = tuple(map(max, chunks, raster.pixels.chunks))
         has_masks |= raster.valid is not None
+        refusal = refusal or raster.refusal
         warnings = warnings or list(raster.warnings)
         for name, of in _SHARED.items():
             if of(raster) != of(first):
@@ -247,7 +251,7 @@ def _survey(paths: Sequence[str]) -> _Survey:
         f"The slices differ in {name}, first at {path}. That of {paths[0]} is used for all. {BATCH}"
         for name, path in differences.items()
     ]
-    return _Survey(chunks, has_masks, warnings)
+    return _Survey(chunks, has_masks, warnings, refusal)
 
 
 def _outline(path: str) -> Hashable:

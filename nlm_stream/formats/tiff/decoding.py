@@ -34,6 +34,11 @@ def _decode_image(page: TiffPage, data: bytes, number: int, tables: bytes | None
     is_jpeg = page.compression == COMPRESSION.JPEG and page.jpegheader is None
     if is_jpeg and data.rfind(b"\xff\xd9") < 0:
         raise ValueError("a JPEG strip or tile has no end")
+    if is_jpeg and page.shaped[0] > 1:
+        # Each sample is a grey picture, which tifffile would decode as one in colour.
+        from imagecodecs import jpeg_decode
+
+        return jpeg_decode(data, tables=tables)[np.newaxis, :, :, np.newaxis]
     values = page.decode(data, number, jpegtables=tables, jpegheader=page.jpegheader)[0]
     assert values is not None
     return values

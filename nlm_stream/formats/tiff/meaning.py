@@ -8,7 +8,6 @@ from typing import Any
 from tifffile import PHOTOMETRIC, RESUNIT, TiffPage
 
 from nlm_stream.errors import InputError
-from nlm_stream.formats.metadata.appearance import BILEVEL_REFUSAL
 from nlm_stream.formats.metadata.axis_names import without_repeats
 from nlm_stream.formats.metadata.calibration import Calibration, calibration_of, positive
 from nlm_stream.formats.metadata.ome_xml import OmeImage
@@ -55,8 +54,6 @@ def axes_of(stack: Stack, stated: bool) -> str:
 
 def refuse_unless_intensities(stack: Stack, path: str) -> None:
     page = stack.keyframe
-    if page.bitspersample == 1:
-        raise InputError(BILEVEL_REFUSAL.format(path=path))
     if page.photometric in _LAB:
         raise InputError(f"{path} is in Lab colour, which is not read. Convert it to RGB first.")
     if page.photometric == PHOTOMETRIC.CFA:

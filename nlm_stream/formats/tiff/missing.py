@@ -22,10 +22,11 @@ from nlm_stream.geometry.regions import Region, Shape, grow, whole
 _PEEKED_VALUES = 1 << 22
 
 
-def with_missing(raster: Raster, path: str, stack: Stack, others: Sequence[Stack]) -> Raster:
+def with_missing(raster: Raster, path: str, stack: Stack, masks: Sequence[Stack]) -> Raster:
     """The raster with its file's mask, if it has one, and its nodata value made exact."""
     raster = _with_exact_nodata(raster)
-    masks = [other for other in others if other.keyframe.is_mask and not stack.keyframe.is_mask]
+    if stack.keyframe.is_mask:
+        return raster
     if masks:
         raster = replace(raster, native={**raster.native, "transparency mask": True})
     for mask in masks:

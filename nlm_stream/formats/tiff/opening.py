@@ -7,6 +7,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -19,13 +20,11 @@ from nlm_stream.formats.metadata.ome_xml import OmeDocument, OmeImage, legal_xml
 from nlm_stream.formats.tiff.dialects import scanimage
 from nlm_stream.formats.tiff.directories import check_plane_index, count_layouts
 from nlm_stream.formats.tiff.pages import check_extent
-from nlm_stream.formats.tiff.stacks import Page, Stack, whole_steps
+from nlm_stream.formats.tiff.stacks import BARE, Page, Stack, joined, whole_steps
 
 _log = logging.getLogger(__name__)
 
 _AUXILIARY = re.compile(r"(thumbnail|label|macro|overview|map|probability)( ?image)?", re.I)
-_BARE = ("generic", "uniform", "geotiff")
-"""The kinds of series that tifffile makes of pages that nothing describes."""
 _ACQUIRED = ("mmstack", "ndtiff")
 """The kinds of series that Micro-Manager plans, and may not have finished."""
 _LEAST_PAGE_BYTES = 16
@@ -48,6 +47,10 @@ class Opened:
     files: tuple[str, ...]
     ome_images: tuple[OmeImage, ...] = ()
     ome_xml: str = ""
+
+    @cached_property
+    def masks(self) -> list[Stack]:
+        return [stack for stack in self.stacks if stack.keyframe.is_mask]
 
 
 @dataclass(frozen=True)
@@ -113,8 +116,8 @@ def _open_series(path: str, tiff: TiffFile, alone: bool, files: ExitStack) -> Op
     if not found:
         raise ValueError("it has no page with pixels")
     stacks = [_stack(tiff, series, found[0]) for series in found]
-    if ome is None or (tiff.is_ome and found[0].kind in _BARE):
-        return Opened(stacks, (path,))
+    if ome is None or (tiff.is_ome and found[0].kind in BARE):
+        return Opened(joined(stacks), (path,))
     images = tuple(image for image in ome.document.images if image.in_tiff)
     if found[0].kind == "ome" and len(found) < len(images):
         raise ValueError("it lacks some of the images that its OME-XML describes")
@@ -145,7 +148,7 @@ def _is_auxiliary(series: TiffPageSeries, first: TiffPageSeries) -> bool:
         return True
     if series.size >= first.size:
         return False
-    beside_slide = series.kind in _BARE and first.keyframe.is_tiled and len(first.levels) > 1
+    beside_slide = series.kind in BARE and first.keyframe.is_tiled and len(first.levels) > 1
     return bool(_AUXILIARY.fullmatch(series.name)) or (beside_slide and not page.is_tiled)
 
 
@@ -154,7 +157,7 @@ def _doubts(tiff: TiffFile, series: TiffPageSeries) -> tuple[str, ...]:
     if series.kind == "bif" or "OverlapsXY" in page.description:
         return (f"The tiles of the slide {path} may overlap, and are read without stitching.",)
     # Programs that crop or extend a file often copy its description, which then does not fit.
-    unread = series.kind in _BARE and (tiff.is_imagej or tiff.is_shaped or tiff.is_ome)
+    unread = series.kind in BARE and (tiff.is_imagej or tiff.is_shaped or tiff.is_ome)
     surplus = series.kind == "imagej" and len(tiff.pages) > series.size // page.size
     text = (page.shaped_description or "") if series.kind == "shaped" else ""
     reshaped = text[:1] == "{" and prod(json.loads(text)["shape"]) != series.size

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 from operator import add
 from pathlib import Path
@@ -85,10 +86,10 @@ class PagedPixels:
     fill: float
     """The value of a segment that a sparse file leaves out."""
 
-    @property
+    @cached_property
     def chunks(self) -> Shape:
-        coding = self.pages[0].coding
-        sizes = dict(zip(self.page_axes, coding.segment, strict=True)) if coding.raw is None else {}
+        segments = {page.coding.segment for page in self.pages if page.coding.raw is None}
+        sizes = dict(zip(self.page_axes, map(max, zip(*segments, strict=True)), strict=False))
         return tuple(min(sizes.get(axis, 1), n) for axis, n in enumerate(self.shape))
 
     @property

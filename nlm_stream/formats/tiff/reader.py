@@ -12,6 +12,7 @@ from tifffile import PHOTOMETRIC
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import Reader, reading
+from nlm_stream.formats.metadata.appearance import BILEVEL_REFUSAL
 from nlm_stream.formats.metadata.calibration import Calibration
 from nlm_stream.formats.metadata.record import apply_record
 from nlm_stream.formats.pictures.palette import with_palette
@@ -64,7 +65,7 @@ def _entry(opened: Opened, path: str, index: int) -> Entry:
             meaning.refuse_unless_intensities(stack, path)
             attributes = meaning.read_attributes(stack)
             raster = _raster(stack, path, opened.files, stated="axes" in attributes)
-            raster = with_missing(raster, path, stack, opened.stacks)
+            raster = with_missing(raster, path, stack, opened.masks)
             image = images[min(index, len(images) - 1)] if images else None
             raster, calibration = meaning.calibrated(raster, page, image)
             # Programs that edit nodata copy the description, so the tag overrules the record.
@@ -97,6 +98,7 @@ def _raster(stack: Stack, path: str, files: tuple[str, ...], stated: bool) -> Ra
         native=native,
         files=_files(pixels, files),
         warnings=warnings,
+        refusal=BILEVEL_REFUSAL.format(path=path) if page.bitspersample == 1 else "",
         placement=geo.read_placement(native.get(tags.GEOREFERENCING, {})),
     )
     if page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None:

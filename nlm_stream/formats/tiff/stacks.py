@@ -13,6 +13,10 @@ from nlm_stream.geometry.regions import Shape
 
 Page: TypeAlias = TiffPage | TiffFrame
 
+BARE = ("generic", "uniform", "geotiff")
+"""The kinds of series that tifffile makes of pages that nothing describes."""
+_LEAST_JOINED = 5
+
 
 @dataclass(frozen=True)
 class Stack:
@@ -30,6 +34,30 @@ class Stack:
     offset: int | None = None
     """Where the pixels start, if they lie in one file, in order and with nothing between them."""
     warnings: tuple[str, ...] = ()
+
+
+def joined(stacks: Sequence[Stack]) -> Sequence[Stack]:
+    """The stacks, and in their stead one of all their pages, if they are planes of one image.
+
+    tifffile parts pages that were saved one at a time, or that are compressed in different ways.
+    """
+    first = stacks[0].keyframe
+    forms = {(s.keyframe.shape, s.keyframe.dtype, s.keyframe.photometric) for s in stacks}
+    if len(stacks) < 2 or len(forms) > 1 or any(s.name or s.auxiliary for s in stacks):
+        return stacks
+    is_bare = all(stack.kind in BARE for stack in stacks)
+    # A few that were saved one at a time may well be separate images.
+    if not is_bare and (len(stacks) < _LEAST_JOINED or any(s.shape != first.shape for s in stacks)):
+        return stacks
+    pages = [page for stack in stacks for page in stack.pages if page is not None]
+    pages.sort(key=lambda page: page.treeindex)
+    warning = (
+        f"The {len(pages):,} pages of {first.parent.filehandle.path} were not saved together, and "
+        "are read as one stack. If they are unrelated, choose some with --series."
+    )
+    shape = (len(pages), *first.shape)
+    whole = Stack(first, pages, shape, f"I{first.axes}", "generic", warnings=(warning,))
+    return [*(replace(stack, auxiliary=True) for stack in stacks), whole]
 
 
 def whole_steps(stack: Stack) -> Stack:
