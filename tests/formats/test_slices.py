@@ -91,6 +91,7 @@ def test_a_folder_that_is_not_one_stack_is_refused(tmp_path, names, message):
         ([f"a_z{z}_ch0{c}.tif" for z in range(6) for c in range(2)], "", "zcyx", (6, 2)),
         ([f"t{t}/{z}.png" for t in range(3) for z in range(4)], "*/*.png", "tzyx", (3, 4)),
         ([f"T{t}.tif" for t in range(0, 120, 10)], "", "tyx", (12,)),
+        ([f"z{n / 4}um.tif" for n in range(12)], "", "zyx", (12,)),
         ([f"p{n}_{n * n}ms.tif" for n in range(12)], "", "zyx", (12,)),
     ],
 )

@@ -11,8 +11,11 @@ from nlm_stream.formats.metadata.appearance import CHANNEL_TABLES, PALETTE_REFUS
 from nlm_stream.formats.raster import Mapped, PerChannel, Raster
 
 
-def with_palette(raster: Raster, table: NDArray[Any], path: str) -> Raster:
-    """Intensities from indices into `table`, whose rows are red, green and blue."""
+def with_palette(raster: Raster, table: NDArray[Any], path: str, measured: bool = False) -> Raster:
+    """Intensities from indices into `table`, whose rows are red, green and blue.
+
+    `measured` says that the file is from microscopy software, to which a table is only a view.
+    """
     if raster.refusal:
         return raster
     # TIFF asks for 16 bits, but some programs fill in 8.
@@ -21,7 +24,8 @@ def with_palette(raster: Raster, table: NDArray[Any], path: str) -> Raster:
     is_grey = bool((table >> 8 == grey).all())
     if is_grey and np.array_equal(grey, np.arange(max(len(grey), 256))):
         return raster
-    if _is_smooth(table) and (len(grey) >= 256 or not is_grey):
+    is_view = measured and any((sign * np.diff(table) >= 0).all() for sign in (1, -1))
+    if is_view or (_is_smooth(table) and (len(grey) >= 256 or not is_grey)):
         return replace(raster, native={**raster.native, **_shown(table)})
     if is_grey and len(set(grey.tolist())) > 2 and "s" not in raster.axes:
         lookup = partial(np.take, grey.astype(np.uint8), mode="clip")

@@ -111,12 +111,29 @@ def arrange(location: str, images: Sequence[str]) -> Listing:
             f"name. {BATCH}"
         )
         return Listing(tuple(paths), (len(paths),), "?", tuple(warnings))
-    words = list(map(_words, paths))
+    paths, words = _with_fractions(paths)
     for (one, one_words), (other, other_words) in pairwise(zip(paths, words, strict=True)):
         if one_words == other_words:
             raise InputError(f"{one} and {other} have the same number. Move one of them away.")
     shape, axes = _counted_axes(location, words, warnings)
     return Listing(tuple(paths), shape, axes, tuple(warnings))
+
+
+def _with_fractions(paths: Sequence[str]) -> tuple[Sequence[str], list[tuple[str | int, ...]]]:
+    """The paths and their words, where a position such as 0.25 counts as the one number 25."""
+    words = list(map(_words, paths))
+    for i in range(2, len(words[0]) - 1, 2):
+        if words[0][i] == "." and all(len({w[j] for w in words}) > 1 for j in (i - 1, i + 1)):
+            digits = [_NUMBER.split(_split(path)[0])[i + 1] for path in paths]
+            width = max(map(len, digits))
+            joined = [
+                (*w[: i - 1], int(f"{w[i - 1]}{fraction:0<{width}}"), *w[i + 2 :])
+                for w, fraction in zip(words, digits, strict=True)
+            ]
+            # With both 1.1 and 1.10, they are two counters.
+            if len(set(joined)) == len(set(words)):
+                return [path for _, path in sorted(zip(joined, paths, strict=True))], sorted(joined)
+    return paths, words
 
 
 def _counted_axes(

@@ -1,10 +1,10 @@
 """The ways in which a TIFF file marks pixels as missing."""
 
+import os
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from math import isclose
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,7 @@ def with_missing(raster: Raster, path: str, stack: Stack, masks: Sequence[Stack]
     for mask in masks:
         if (shape := _fitted(mask, raster)) is not None:
             return replace(raster, valid=stack_pixels(replace(mask, shape=shape), fill=0))
-    if not stack.auxiliary and Path(side := f"{path}.msk").is_file():
+    if not stack.auxiliary and os.access(side := f"{path}.msk", os.F_OK):
         return replace(raster, valid=_side_mask(side, raster), files=(*raster.files, side))
     if stack.keyframe.is_pilatus and raster.pixels.dtype.kind == "i":
         # The gaps between the detector's modules are -1, and its bad pixels -2.

@@ -102,7 +102,9 @@ def _raster(stack: Stack, path: str, files: tuple[str, ...], stated: bool) -> Ra
         placement=geo.read_placement(native.get(tags.GEOREFERENCING, {})),
     )
     if page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None:
-        raster = with_palette(raster, page.colormap, path)
+        first = page.parent.pages.first
+        measured = first.is_imagej or first.is_ome or first.is_lsm
+        raster = with_palette(raster, page.colormap, path, measured)
     return with_side_files(raster, path)
 
 
