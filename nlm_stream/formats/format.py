@@ -9,6 +9,7 @@ from types import ModuleType
 from typing import Any
 
 from nlm_stream.errors import InputError
+from nlm_stream.formats.metadata.appearance import DISPLAY_MODE
 from nlm_stream.formats.raster import Raster, Series
 from nlm_stream.geometry.regions import Region, Shape, describe
 
@@ -109,7 +110,8 @@ def losses(raster: Raster, format_name: str, kept: Collection[str] = ()) -> list
         "origin": any(raster.origin),
         **dict.fromkeys(raster.native, True),
     }
-    lost = [name for name, there in present.items() if there and name not in kept]
+    # Whether a viewer overlays the channels at first is not worth a warning.
+    lost = [name for name, there in present.items() if there and name not in (*kept, DISPLAY_MODE)]
     names = ", ".join("marking of a sample as alpha" if n == "alpha" else n for n in lost)
     return [f"The {format_name} output does not keep the input's {names}."] if lost else []
 

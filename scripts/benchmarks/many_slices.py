@@ -28,7 +28,11 @@ def measure(count):
             tifffile.imwrite(folder / f"rec_{number:05}.tif", plane, rowsperstrip=8)
         opening = seconds(lambda: nlm.open_image(folder))
         output = Path(scratch, "clean.zarr")
-        return f"{count:,}", opening, seconds(lambda: nlm.denoise_file(folder, output, dry_run=True))
+        return (
+            f"{count:,}",
+            opening,
+            seconds(lambda: nlm.denoise_file(folder, output, dry_run=True)),
+        )
 
 
 if __name__ == "__main__":

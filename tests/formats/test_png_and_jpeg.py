@@ -59,6 +59,12 @@ def test_png_of_many_bands_with_its_pixel_size_and_provenance(tmp_path):
         assert json.loads(image.text["nlm_stream"])["provenance"] == PROVENANCE
 
 
+def test_a_plane_cut_from_a_volume_keeps_its_origin(tmp_path):
+    raster = raster_of(noise((1, 9, 8), "uint8"), "zyx", origin=(4.0, 2.0, 3.0))
+    save(raster, tmp_path / "a.png")
+    assert open_raster(tmp_path / "a.png").origin == (2, 3)
+
+
 def test_planar_colour_is_interleaved_with_a_warning(tmp_path):
     values = noise((1, 3, 20, 30), "uint8")
     assert "(20, 30, 3)" in save(raster_of(values, "zsyx"), tmp_path / "a.png").warnings[0]

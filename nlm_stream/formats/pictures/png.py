@@ -24,7 +24,7 @@ from nlm_stream.formats.metadata.appearance import (
     ORIENTATION,
     orientation_exif,
 )
-from nlm_stream.formats.metadata.record import KEY, apply_record, write_record
+from nlm_stream.formats.metadata.record import KEPT, KEY, apply_record, attributes_in, write_record
 from nlm_stream.formats.metadata.units import convert
 from nlm_stream.formats.pictures.exif import read_exif
 from nlm_stream.formats.pictures.palette import with_palette
@@ -51,18 +51,7 @@ _PLAIN_TEXT = (b"Software", b"date:", _RECORD)
 _DEPTHS = {0: (1, 2, 4, 8, 16), _PALETTE: (1, 2, 4, 8), 2: (8, 16), 4: (8, 16), 6: (8, 16)}
 _MOST_PACKED = 1032
 """Deflate cannot pack more bytes than this into one."""
-_KEPT = (
-    "voxel size",
-    "units",
-    "time step",
-    "channel names",
-    "nodata value",
-    "alpha",
-    COLOUR_PROFILE,
-    ORIENTATION,
-    PRINT_RESOLUTION,
-    _RENDERING,
-)
+_KEPT = (*KEPT, COLOUR_PROFILE, ORIENTATION, PRINT_RESOLUTION, _RENDERING)
 _PROFILE_BYTES = 16 << 20
 _BAND_BYTES = 4 << 20
 
@@ -95,7 +84,7 @@ def read_png(path: str) -> Raster:
         raster = with_palette(raster, table, path)
     if b"tRNS" in chunks:
         raster = _with_transparent_colour(raster, path, colour, bits, chunks[b"tRNS"])
-    return apply_record(raster, {KEY: json.loads(chunks[_RECORD])} if _RECORD in chunks else {})
+    return apply_record(raster, attributes_in(chunks.get(_RECORD)))
 
 
 def outline(path: str) -> Hashable:
@@ -264,6 +253,7 @@ def _metadata(finished: Finished) -> Iterator[tuple[bytes, bytes]]:
         axes="".join(raster.axes[axis] for axis in plane),
         scale=tuple(raster.scale[axis] for axis in plane),
         units=tuple(raster.units[axis] for axis in plane),
+        origin=raster.origin and tuple(raster.origin[axis] for axis in plane),
     )
     steps = [convert(stored.scale[i], stored.units[i], "meter") for i in (1, 0)]
     densities = [round(1 / step) for step in steps if step and 2**-31 < step < 0.01]
