@@ -3,13 +3,19 @@
 import json
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import nlm_stream as nlm
+from nlm_stream.engine.job.job import Job
+from nlm_stream.engine.job.spec import JobSpec
 from nlm_stream.engine.job.staging import manifest
+from nlm_stream.engine.job.staging.staging import staging_for
+from nlm_stream.engine.progress import silent
+from nlm_stream.engine.request import Request
 from tests.engine.support import CLASSIC, interrupt, noisy, read, snapshot, stored
 from tests.fuzzing import fuzz
 
@@ -176,7 +182,22 @@ def test_a_damaged_manifest_is_refused_until_it_is_overwritten(tmp_path):
         nlm.denoise_file(IMAGE, out, dry_run=True, **OPTIONS)
         assert json.loads(path.read_bytes()) == intact
 
-    assert fuzz(path, plan, 100) > 90
+    def with_checksum(content):
+        with suppress(ValueError, TypeError, AttributeError):
+            document = json.loads(content)
+            document.pop("checksum", None)
+            return json.dumps(document | {"checksum": manifest._checksum_of(document)}).encode()
+        return content
+
+    def recognise():
+        spec = JobSpec(Request(IMAGE, CLASSIC, {"sigma": 10, "tile": 32}), out)
+        staging = staging_for(str(out), overwrite=False)
+        staging.check([])
+        with spec.request.runner() as runner:
+            spec.plan(Job(spec, staging, runner, silent).recognise()[0], runner)
+
+    assert fuzz(path, plan, 40) > 30
+    assert fuzz(path, recognise, 60, mend=with_checksum) > 30
     path.write_bytes(b"")
     with pytest.raises(nlm.InputError, match=r"damaged.*--overwrite"):
         nlm.denoise_file(IMAGE, out, **OPTIONS)

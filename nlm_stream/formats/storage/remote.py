@@ -28,7 +28,7 @@ _FIRST_WAIT, _LONGEST_WAIT = 0.05, 2.0
 _SILENCE = 30
 """Seconds without a byte after which a web server's answer counts as lost."""
 _AT_ONCE = 32
-_MOST_KEYS_A_DELETE = 1000
+MOST_KEYS_A_DELETE = 1000
 _PASSING_STATUSES = {408, 409, 429, *range(500, 600)} - {501, 505}
 # By name, since these libraries are optional: aiohttp, botocore and http.client.
 _PASSING_ERRORS = {
@@ -142,41 +142,28 @@ def remove(url: str) -> None:
         return
 
 
-def remove_below(
-    url: str, first: Sequence[str] = (), allowed: Callable[[], None] = lambda: None
-) -> None:
-    """Delete every object below a URL, beginning with those whose last name is among `first`.
+def remove_many(url: str, below: Sequence[str]) -> None:
+    """Delete the objects at these paths from a URL.
 
-    `allowed` is called before each step, and raises to stop the rest.
+    S3 reports success even if some could not be deleted, so list them again where that matters.
     """
-    found = keys(url)
-    if not found:
-        return
-    allowed()
-    leading = [key for key in found if key.rpartition("/")[2] in first]
-    for key in sorted(leading, key=lambda key: key.count("/")):
-        remove(f"{url}/{key}")
-    for start in range(0, len(found), _MOST_KEYS_A_DELETE):
-        allowed()
-        _remove_many(url, found[start : start + _MOST_KEYS_A_DELETE])
-    # S3 reports success for a request in which some keys failed. Alone, each gives its cause.
-    if left := keys(url):
-        allowed()
-        concurrently(remove, [f"{url}/{key}" for key in left])
+    for start in range(0, len(below), MOST_KEYS_A_DELETE):
+        some = below[start : start + MOST_KEYS_A_DELETE]
+        if not _removed_at_once(url, some):
+            concurrently(remove, [f"{url}/{key}" for key in some])
 
 
-def _remove_many(url: str, some: Sequence[str]) -> None:
-    def at_once(system: Any, path: str) -> None:
-        # fsspec's `rm` would expand a name with these signs, and delete whatever matches it.
-        if plain := [f"{path}/{key}" for key in some if not re.search(r"[*?[]", path + key)]:
-            system.rm(plain)
-
+def _removed_at_once(url: str, some: Sequence[str]) -> bool:
+    # fsspec's `rm` would expand a name with these signs, and delete whatever matches it.
+    if any(re.search(r"[*?[]", name) for name in (url, *some)):
+        return False
     try:
-        _ask(url, at_once)
+        _ask(url, lambda system, path: system.rm([f"{path}/{key}" for key in some]))
     except OSError as error:
         if _may_pass(error):
             raise
-        log.debug("Deleting the objects below %s one by one: %s", url, error)
+        return False  # Not every store has this request.
+    return True
 
 
 def concurrently(request: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:

@@ -57,12 +57,17 @@ def _unblosc(content: Any, most: int) -> Any:
     return numcodecs.Blosc().decode(content)
 
 
+def _inflating(decode: Callable[..., Any], ratio: int) -> Callable[[Any, int], Any]:
+    """`ratio` is the best that the format can reach, which bounds what wrong metadata costs."""
+    return lambda content, most: decode(content, out=min(most, ratio * len(content)))
+
+
 _UNPACKERS: dict[str, Callable[[Any, int], Any]] = {
     "crc32c": lambda content, most: without_checksum(content),
     "blosc": _unblosc,
-    "zstd": lambda content, most: imagecodecs.zstd_decode(content, out=most),
-    "zlib": lambda content, most: imagecodecs.deflate_decode(content, out=most),
-    "gzip": lambda content, most: imagecodecs.gzip_decode(content, out=most),
+    "zstd": _inflating(imagecodecs.zstd_decode, 2**15),
+    "zlib": _inflating(imagecodecs.deflate_decode, 1032),
+    "gzip": _inflating(imagecodecs.gzip_decode, 1032),
 }
 
 

@@ -33,8 +33,9 @@ class Manifest:
     """The inode and the time of the complete output, by which it is known after its rename."""
 
     def encode(self) -> bytes:
-        document = {"format": FORMAT, "format_version": FORMAT_VERSION, **asdict(self)}
-        return json.dumps(document | {"checksum": _checksum_of(document)}, indent=2).encode()
+        document = {"format": FORMAT, "format_version": FORMAT_VERSION, **vars(self)}
+        text = json.dumps(document | {"checksum": _checksum_of(document)})
+        return msgspec.json.format(text.encode())
 
     def differences(self, identity: Mapping[str, Any]) -> list[str]:
         return [name for name, value in identity.items() if self.identity.get(name) != value]

@@ -9,15 +9,17 @@ import os
 import re
 import shutil
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
 
 from nlm_stream.engine.job.staging import guards
 from nlm_stream.engine.job.staging.lease import Lease, Taken
 from nlm_stream.engine.job.staging.manifest import Manifest, decode, other_release
 from nlm_stream.engine.job.tasks import explain, failures
+from nlm_stream.engine.runners.runner import batches
 from nlm_stream.errors import InputError
 from nlm_stream.files import is_clutter, sync, sync_tree
 from nlm_stream.formats.storage import remote
@@ -325,22 +327,41 @@ class ObjectStaging(Staging):
     def _clear(self, manifest: Manifest) -> None:
         if self.has_job() or self.overwrite:
             self._save(manifest)
-            # Metadata goes first, so that what is half deleted does not open.
-            remote.remove_below(self.destination, ZARR_METADATA, self.lease.check)
+            if old := remote.keys(self.destination):
+                self._remove_old_output(old)
+
+    def _remove_old_output(self, keys: list[str]) -> None:
+        self.lease.check()
+        # Metadata goes first, from the top, so that what is half deleted does not open.
+        metadata = [key for key in keys if key.rpartition("/")[2] in ZARR_METADATA]
+        for _, level in groupby(sorted(metadata, key=_depth), _depth):
+            self._remove_each(level)
+        for some in batches(keys, remote.MOST_KEYS_A_DELETE):
+            self.lease.check()
+            remote.remove_many(self.destination, some)
+        if left := remote.keys(self.destination):
+            self.lease.check()
+            self._remove_each(left)  # Alone, each raises with its cause.
+
+    def _remove_each(self, keys: Iterable[str]) -> None:
+        remote.concurrently(remote.remove, [f"{self.destination}/{key}" for key in keys])
 
     def _take_over(self, manifest: Manifest) -> None:
         if manifest.phase == "publishing":
             # Tiles may be done again, and until then the output must not open.
-            remote.concurrently(remote.remove, [f"{self.destination}/{n}" for n in ZARR_METADATA])
+            self._remove_each(ZARR_METADATA)
 
     def _remove_job(self) -> None:
         # The manifest goes first: without its receipts, the job would be done all over again.
         remote.remove(self._manifest)
         try:
-            for name in filter(_TILES.fullmatch, names_in(self.root)):
-                remote.remove_below(f"{self.root}/{name}")
+            remote.remove_many(self.root, list(filter(_TILES.match, remote.keys(self.root))))
         except OSError as error:
             log.warning("The output is complete, but %s is left: %s", self.root, explain(error))
+
+
+def _depth(key: str) -> int:
+    return key.count("/")
 
 
 def staging_for(destination: str, overwrite: bool) -> Staging:
