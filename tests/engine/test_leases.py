@@ -118,6 +118,7 @@ def test_whether_the_holder_of_a_lease_counts_as_alive(tmp_path, holder, alive):
         ours = lease.Lease(str(tmp_path))
         with pytest.raises(lease.Taken) if alive else nullcontext():
             ours.acquire()
+            ours.clear_others()
         ours.release()
     assert [path.name for path in tmp_path.iterdir()] == ["lock-0123abcd"] * alive
 

@@ -9,8 +9,8 @@ import numpy as np
 from nlm_stream.engine.first_pass.sampling import first_sample
 from nlm_stream.engine.job.finishing import finish_output, restore_tiles
 from nlm_stream.engine.job.spec import JobSpec
+from nlm_stream.engine.job.staging.base import Staging
 from nlm_stream.engine.job.staging.manifest import CHECKSUM, Manifest, fingerprint_of, identity_of
-from nlm_stream.engine.job.staging.staging import Staging
 from nlm_stream.engine.job.tiles import Tiles
 from nlm_stream.engine.plan.costs import Plan
 from nlm_stream.engine.progress import Progress, silent

@@ -1,1 +1,1 @@
-"""An unfinished job on disk: its manifest, its lease, and the guards of other files."""
+"""An unfinished job in storage: its manifest, its lease, and the guards of other files."""

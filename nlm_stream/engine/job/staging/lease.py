@@ -58,6 +58,8 @@ class Lease:
         self.location = f"{root}/lock-{self.run}"
         self._root = root
         self._lock: int | None = None
+        self._made_lock = False
+        self._of_the_dead: list[str] = []
         self._released = threading.Event()
         self._renewer = threading.Thread(target=self._keep_fresh, daemon=True)
 
@@ -68,23 +70,31 @@ class Lease:
     def acquire(self) -> None:
         """Raises `Taken`. Call `release` whatever comes of it."""
         if not is_url(self._root):
+            self._made_lock = not Path(self._root, "lock").exists()
             self._lock = _lock_file(Path(self._root, "lock"))
         for _ in range(_TRIES):
             _held.add(self.run)
             self._write()
             others = self._others()
-            if not any(others.values()):
-                for name in others:
+            if not any(map(_is_fresh, others.values())):
+                # A run that was only asleep must find its lease gone when it wakes.
+                for name in filter(others.get, others):
                     remove_file(f"{self._root}/{name}")
+                self._of_the_dead = [name for name in others if not others[name]]
                 self._renewer.start()
                 return
             remove_file(self.location)
             _held.discard(self.run)
             # The other may have seen this one, and withdrawn too.
             time.sleep(random.uniform(0, 0.5))
-            if holder := next(filter(None, self._others().values()), None):
+            if holder := next(filter(_is_fresh, self._others().values()), None):
                 raise Taken(_describe(holder))
         raise Taken("")
+
+    def clear_others(self) -> None:
+        """Remove the leases of dead runs. A run that is refused leaves them, as all else."""
+        while self._of_the_dead:
+            remove_file(f"{self._root}/{self._of_the_dead.pop()}")
 
     def check(self) -> None:
         """Fail if the lease has gone, as it does when a run sleeps for longer than it lasts."""
@@ -103,10 +113,11 @@ class Lease:
             _held.discard(self.run)
             if self._lock is not None:
                 with os.fdopen(self._lock), suppress(OSError):
-                    Path(self._root, "lock").unlink()
+                    if self._made_lock:
+                        Path(self._root, "lock").unlink()
 
     def _others(self) -> dict[str, _Holder | None]:
-        """Each other lease, with its holder if that may be alive."""
+        """Each other lease, with its holder unless that is known to be dead."""
         # On an object store, plain "lock" is the lease of 0.1.0.
         pattern = "lock(-[0-9a-f]{8})?" if is_url(self._root) else "lock-[0-9a-f]{8}"
         names = (name for name in names_in(self._root) if re.fullmatch(pattern, name))
@@ -117,7 +128,7 @@ class Lease:
             holder = msgspec.json.decode(read_file(f"{self._root}/{name}") or b"", type=_Holder)
         except (msgspec.MsgspecError, UnicodeError, RecursionError):
             return None
-        if (holder.locked and self._lock is not None) or time.time() - holder.renewed > LIFETIME:
+        if holder.locked and self._lock is not None:
             return None
         if holder.host != socket.gethostname():
             return holder
@@ -168,6 +179,10 @@ def _lock_file(path: Path) -> int | None:
         log.debug("Going without a file lock: %s", error)
     os.close(descriptor)
     return None
+
+
+def _is_fresh(holder: _Holder | None) -> bool:
+    return holder is not None and time.time() - holder.renewed <= LIFETIME
 
 
 def _is_running(holder: _Holder) -> bool:
