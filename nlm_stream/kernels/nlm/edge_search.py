@@ -25,7 +25,7 @@ from nlm_stream.kernels.simd.vectors import (
 )
 
 _BAND = Separable.band
-# The pixels that keep their bends, and later their sums, in registers.
+# The pixels whose bends stay in registers while their neighbours' are read.
 _HELD = 2
 
 
@@ -74,9 +74,9 @@ class _EdgePasses(Passes):
                     for n in loop(0, _BAND, _HELD):
                         self._compare_bends(at.moved(n * LANES), count, shared + n * LANES)
                     self._blend(at, table, shared)
-                    for n in loop(0, _BAND, _HELD):
+                    for n in loop(0, _BAND):
                         weights = partial(_decoded, shared + n * LANES)
-                        self.add_pixels(pairs, x + n, _HELD, count, weights, totals)
+                        self.add_pixels(pairs, x + n, 1, count, weights, totals)
 
     def _feature(self, pixel: Memory | Rows, number: int) -> Vector:
         return pixel[(self.guide.planes + number) * self.scratch.plane_step]
