@@ -1,16 +1,14 @@
 """The kernels check no bounds, and their loops overrun a piece on purpose."""
 
-import math
-
 import numpy as np
 import pytest
 
 import nlm_stream as nlm
-from nlm_stream.kernels.nlm import scratch, search, similar_sets
+from nlm_stream.kernels.nlm import search
 from nlm_stream.kernels.nlm.cutting import cut
 from nlm_stream.kernels.simd import vectors
+from tests.kernels.fences import denoised, fences
 
-FENCE = 1 << 16
 CASES = [
     (nlm.Classic(), (70, 131)),
     (nlm.Classic(), (200, 3)),
@@ -23,26 +21,28 @@ CASES = [
     (nlm.CT(), (33, 129)),
     (nlm.Adaptive(), (40, 67)),
     (nlm.Adaptive(), (5, 11, 13)),
+    (nlm.Edge(), (23, 259)),
+    (nlm.Auto(), (67, 131)),
+    (nlm.Auto(), (200, 11)),
+    (nlm.Auto(), (9, 21, 35)),
+    (nlm.Bayes(), (29, 43)),
+    (nlm.Bayes(), (40, 3)),
+    (nlm.Bayes(), (6, 9, 17)),
 ]
 
 
 @pytest.mark.parametrize(("method", "shape"), CASES)
-def test_stale_scratch_reaches_no_result_and_nothing_is_written_outside(method, shape, monkeypatch):
-    image = np.random.default_rng(0).normal(9, 1, shape).astype(np.float32)
-    options = {"sigma": 1, "axes": "zyx"[-len(shape) :], "workers": 1}
-    expected, fences = nlm.denoise(image, method, **options), []
+def test_stale_scratch_reaches_no_result_and_nothing_is_written_outside(method, shape):
+    expected = denoised(method, shape)
+    with fences():
+        np.testing.assert_array_equal(denoised(method, shape), expected)
 
-    def fenced(*sides):
-        memory = np.full(math.prod(sides) + 2 * FENCE, np.nan, np.float32)
-        fences.extend([memory[:FENCE], memory[-FENCE:]])
-        memory[:FENCE] = memory[-FENCE:] = -7
-        return memory[FENCE:-FENCE].reshape(sides)
 
-    for module in scratch, similar_sets, vectors:
-        monkeypatch.setattr(module, "aligned_empty", fenced)
-    np.testing.assert_array_equal(nlm.denoise(image, method, **options), expected)
-    assert fences
-    assert all((fence == -7).all() for fence in fences)
+def test_the_fences_notice_even_an_added_zero():
+    with pytest.raises(AssertionError, match="outside"), fences():
+        array = vectors.aligned_zeros(4)
+        with np.errstate(invalid="ignore"):
+            np.lib.stride_tricks.as_strided(array, (5,))[4:] += 0
 
 
 def test_pieces_cover_a_block_and_stay_inside_it():

@@ -1,7 +1,6 @@
 """An edit to a module must change the cache key of the kernels that use it, and of no others."""
 
 import importlib
-import pkgutil
 import sys
 import types
 from dataclasses import dataclass
@@ -10,8 +9,8 @@ import pytest
 
 from nlm_stream import kernels
 from nlm_stream.kernels import sources
+from tests.kernels.fences import MODULES
 
-MODULES = [each.name for each in pkgutil.walk_packages(kernels.__path__, "nlm_stream.kernels.")]
 TREE = {
     "__init__": "",
     "a/__init__": "from .listed import name",

@@ -12,7 +12,7 @@ import numpy as np
 
 from nlm_stream.geometry.blocks import Floats
 from nlm_stream.kernels.bayes.solve import PANEL_COLUMNS, PANEL_ROWS, Matrix, multiply_band, solve
-from nlm_stream.kernels.compiler import kernel
+from nlm_stream.kernels.compiler import subroutine
 from nlm_stream.kernels.simd.vectors import (
     LANES,
     Index,
@@ -26,8 +26,8 @@ from nlm_stream.kernels.simd.vectors import (
     traced,
 )
 
-# Tried in turn. A ridge weakens the filter, so it is kept for what float32 cannot otherwise
-# factorise, such as a group across an edge of thousands of sigmas.
+# Shares by which the diagonal is raised, tried in turn. They weaken the filter, so they are used
+# only if float32 fails to factorise, as for a group across an edge of thousands of sigmas.
 _RIDGES = (0.0, 1e-5, 1e-4, 1e-3, 1e-2)
 
 # Where patches vary less than the noise assumed, a noisy guide's gains fall towards -1 / ε, which
@@ -56,6 +56,7 @@ class Workspace(NamedTuple):
     """For each pixel of the patch, the sum of the noise's variance in those members."""
     deviations: Any
     weights: Any
+    pivots: Any
 
 
 def make_workspace(size: int, patches: int) -> Workspace:
@@ -63,7 +64,7 @@ def make_workspace(size: int, patches: int) -> Workspace:
     pitch = -(-size // PANEL_COLUMNS) * PANEL_COLUMNS
     noisy, spare = aligned_zeros(2, patches + PANEL_ROWS, pitch)
     system, identity = aligned_zeros(pitch * 2 * pitch), padded(np.eye(size), pitch)
-    return Workspace(size, pitch, noisy, spare, system, identity, *aligned_zeros(4, pitch + LANES))
+    return Workspace(size, pitch, noisy, spare, system, identity, *aligned_zeros(5, pitch + LANES))
 
 
 def padded(matrices: Any, pitch: int) -> Floats:
@@ -119,7 +120,7 @@ def _write_changes(work: Any, count: Index) -> None:
         multiply_band(out, patches, solution, work.size, (0, work.pitch))
 
 
-@kernel
+@subroutine
 def filter_group(
     work: Workspace, guide: Floats, count: int, correlation: Floats, guard: float
 ) -> bool:
@@ -132,7 +133,7 @@ def filter_group(
         for top in range(0, work.size, PANEL_ROWS):
             _write_scatter(work, guide, count, top, top - top % PANEL_COLUMNS)
         _add_noise(work, correlation, guard if guard else 1.0, 1 + guard)
-        if not solve(work.system, work.size, work.pitch, _RIDGES[failures]):
+        if not solve(work.system, work.size, work.pitch, _RIDGES[failures], work.pivots):
             failures += 1
             continue
         mean_gain = 1.0

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from nlm_stream.geometry.blocks import Floats, Triple
 from nlm_stream.kernels.bayes.offsets import BATCH, Box, box_in
-from nlm_stream.kernels.compiler import kernel
+from nlm_stream.kernels.compiler import subroutine
 from nlm_stream.kernels.simd.vectors import (
     LANES,
     Index,
@@ -87,7 +87,7 @@ def _measurer(with_gaps: bool) -> Callable[..., None]:
 _measure, _measure_with_gaps = _measurer(False), _measurer(True)
 
 
-@kernel
+@subroutine
 def _cutoff(bits: NDArray[np.int32], size: int, wanted: int) -> tuple[int, int]:
     """A bound below which lie at most `wanted` finite distances, and how many may equal it.
 
@@ -107,7 +107,7 @@ def _cutoff(bits: NDArray[np.int32], size: int, wanted: int) -> tuple[int, int]:
     return low, wanted - below_low if low < _INFINITY_BITS else 0
 
 
-@kernel
+@subroutine
 def find_group(image: Floats, search: Search, corner: int, own: int) -> int:
     """Write the corners of the nearest patches to `search.group`, in raster order, and count them.
 

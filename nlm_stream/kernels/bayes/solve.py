@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nlm_stream.geometry.blocks import Floats
-from nlm_stream.kernels.compiler import kernel
+from nlm_stream.kernels.compiler import subroutine
 from nlm_stream.kernels.simd.vectors import (
     LANES,
     Index,
@@ -91,14 +91,14 @@ def _scale_row(system: Memory, row: Index, factor: Vector, start: Index, stop: I
         system[row + j] *= factor
 
 
-@kernel
-def solve(system: Floats, size: int, pitch: int, ridge: float) -> bool:
+@subroutine
+def solve(system: Floats, size: int, pitch: int, ridge: float, least: Floats) -> bool:
     """Replace `B` in `[A | B]` by `A⁻¹ B`, unless a pivot fails. Each half is `pitch` wide.
 
     Only the upper triangle of `A` counts, and its diagonal is first raised by the share `ridge`.
+    `least` is room for `PANEL_ROWS` numbers.
     """
     width = 2 * pitch
-    least = np.empty(PANEL_ROWS, np.float32)
     for top in range(0, size, PANEL_ROWS):
         start, end = top - top % PANEL_COLUMNS, min(top + PANEL_ROWS, size)
         for i in range(top, end):

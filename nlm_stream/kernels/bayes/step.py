@@ -12,7 +12,7 @@ from nlm_stream.kernels.bayes.match import Search, find_group, make_search
 from nlm_stream.kernels.bayes.offsets import Box, box_in
 from nlm_stream.kernels.bayes.patches import add_back, centre, gather, sum_columns
 from nlm_stream.kernels.compiler import kernel
-from nlm_stream.kernels.simd.vectors import LANES
+from nlm_stream.kernels.simd.vectors import LANES, aligned_zeros
 
 Integers = NDArray[np.int64]
 
@@ -66,7 +66,7 @@ def step_change(
     own = np.ravel_multi_index(
         np.ix_(*map(np.subtract, groups.references, groups.corners)), groups.window
     )
-    changes, weights = np.zeros_like(images.noisy), np.zeros_like(images.noisy)
+    changes, weights = aligned_zeros(*images.noisy.shape), aligned_zeros(*images.noisy.shape)
     noise = padded(correlation, work.pitch), 0.0 if len(images.guide) else guard
     _run(images, corners.ravel(), own.ravel(), search, patch, work, noise, changes, weights)
     changes /= np.maximum(weights, np.finfo(np.float32).tiny, out=weights)

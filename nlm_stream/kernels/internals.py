@@ -1,13 +1,10 @@
-"""Keeps the machine code of kernels on disk.
+"""All that needs numba's private names: a cache on disk, and shortcuts in compiling.
 
-numba's own cache fails where no folder is writable, ignores edits to helpers in other files,
-crashes on a damaged file, and shares one index among processes that race for it. This one keeps
-each variant in a file of its own, with a checksum, and treats any trouble as a miss.
-
-It needs private names of numba, which any release may change. They are all in this file, and if
-one fails, kernels are compiled in each process instead.
+Any release of numba may change those names. Kernels are then compiled in its ordinary way, in
+each process anew, with a warning.
 """
 
+import functools
 import hashlib
 import logging
 import os
@@ -23,7 +20,7 @@ import platformdirs
 
 from nlm_stream.files import replace_file
 
-logger = logging.getLogger("nlm_stream.kernels.compiler")
+logger = logging.getLogger(__name__)
 
 _CHECKSUM_BYTES = 32
 _warned = False
@@ -33,10 +30,40 @@ def digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:20]
 
 
+@functools.cache
+def shortcuts() -> dict[str, Any]:
+    """Options for `numba.njit` that save about a quarter of the time to compile.
+
+    One drops reference counting, so a kernel cannot allocate an array. The other skips LLVM's run
+    over each function, which its run over the whole module repeats anyway.
+    """
+    with _private_numba():
+        from numba.core.compiler import Compiler
+        from numba.core.cpu import CPUTargetOptions
+
+        class Pipeline(Compiler):
+            def compile_extra(self, function: Any) -> Any:
+                with _private_numba():
+                    self.state.library = _library(self.state.targetctx, function.__qualname__)
+                return super().compile_extra(function)
+
+        CPUTargetOptions._nrt  # noqa: B018  (numba would refuse an option that it does not know)
+        return {"_nrt": False, "pipeline_class": Pipeline}
+    return {}
+
+
+def _library(context: Any, name: str) -> Any:
+    library, layout = context.codegen().create_library(name), str(context.target_data)
+    library.enable_object_caching()
+    library._optimize_functions = lambda module: setattr(module, "data_layout", layout)
+    return library
+
+
 def keep_on_disk(dispatcher: Any, name: str, identity: str) -> None:
     """Make a numba function load its machine code if it was stored, and store it if not."""
     with _private_numba():
-        dispatcher._cache = _DiskCache(dispatcher._cache, name, identity)
+        if shortcuts():  # code that counts references needs more of numba than loading sets up
+            dispatcher._cache = _DiskCache(dispatcher._cache, name, identity)
 
 
 @contextmanager
@@ -49,15 +76,20 @@ def _private_numba() -> Iterator[None]:
         if not _warned:
             _warned = True
             logger.warning(
-                "The cache of compiled kernels does not work with numba %s (%r), so each run "
-                "compiles them again. Results are the same. Upgrade nlm-stream to mend this.",
+                "nlm-stream cannot cache compiled kernels with numba %s (%r), so each run compiles "
+                "them again. The results are the same. To mend it, upgrade nlm-stream.",
                 numba.__version__,
                 error,
             )
 
 
 class _DiskCache:
-    """Takes the place of numba's empty cache, to which it leaves all but loading and saving."""
+    """Takes the place of numba's empty cache, to which it leaves all but loading and saving.
+
+    numba's own disk cache fails where no folder is writable, ignores edits to helpers in other
+    files, crashes on a damaged file, and shares one index among processes that race for it. This
+    one keeps each variant in a file of its own, with a checksum, and treats any trouble as a miss.
+    """
 
     def __init__(self, empty: Any, name: str, identity: str) -> None:
         self._empty, self._name, self._identity = empty, name, identity
@@ -75,12 +107,9 @@ class _DiskCache:
     def load_overload(self, *arguments: Any, **_: Any) -> Any:
         with _private_numba():
             from numba.core.compiler import CompileResult
-            from numba.core.runtime import rtsys
 
             signature, context = arguments
             if code := _read_intact(self._path(signature, context)):
-                # Loaded code needs only this. `context.refresh` imports scipy, and takes a second.
-                rtsys.initialize(context)
                 return CompileResult._rebuild(context, *pickle.loads(code))
         logger.info("Compiling %s for this CPU; later runs reuse it.", self._name)
         return None
