@@ -35,13 +35,20 @@ def make_volume(path, shape):
 
 
 def time_alone(tasks):
-    """The time in which exactly one task runs, over the time of all tasks."""
-    steps = (step for task in tasks for step in task["startstops"] if step["action"] == "compute")
-    starts, stops = np.transpose([(step["start"], step["stop"]) for step in steps])
+    """The share of all task time in which one task runs alone, and its part after the tiles."""
+    steps = [
+        (step["start"], step["stop"], "denoise" in str(task["key"]))
+        for task in tasks
+        for step in task["startstops"]
+        if step["action"] == "compute"
+    ]
+    starts, stops, is_tile = np.transpose(steps)
     moments = np.concatenate([starts, stops])
     order = np.argsort(moments)
     running = np.repeat([1, -1], len(starts))[order].cumsum()
-    return np.diff(moments[order])[running[:-1] == 1].sum() / (stops - starts).sum()
+    alone = np.diff(moments[order]) * (running[:-1] == 1) / (stops - starts).sum()
+    later = moments[order][:-1] >= stops[is_tile > 0].max()
+    return f"{alone.sum():.1%}", f"{alone[later].sum():.1%}"
 
 
 def disk_used(folder):
@@ -84,9 +91,12 @@ def main():
             with tempfile.TemporaryDirectory(dir=name) as folder:
                 disk = peak_disk(source, Path(folder, output), compression=compression)
             label = f"`{output}`" + (f", {compression}" if compression else "")
-            rows.append((label, f"{time_alone(stream.data):.1%}", disk / size))
+            rows.append((label, *time_alone(stream.data), disk / size))
     print(f"{shape} uint16, the default method, two workers of one thread\n")
-    print_table(("Output", "One task alone", "Peak disk over the pixels' size"), rows)
+    print_table(
+        ("Output", "One task alone", "Of that, after the tiles", "Peak disk over the pixels' size"),
+        rows,
+    )
 
 
 if __name__ == "__main__":

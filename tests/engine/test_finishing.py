@@ -15,7 +15,7 @@ OUTPUTS = [("a.tif", {}), ("a.ome.tif", {"levels": 2}), ("a", {"compression": "l
 
 @pytest.fixture(autouse=True)
 def small_sections(monkeypatch):
-    monkeypatch.setattr(packed, "_TASK_VALUES", 1)
+    monkeypatch.setattr(packed, "_TASK_VALUES", 0)
     monkeypatch.setattr(packed, "_FEWEST_TASKS", 1)
 
 

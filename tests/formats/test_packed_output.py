@@ -14,6 +14,7 @@ from nlm_stream.formats.format import Storage
 from nlm_stream.formats.output import disk_needed, plan_output
 from nlm_stream.formats.registry import open_raster
 from nlm_stream.formats.staged import packed, section
+from nlm_stream.formats.tiff.writing import directories
 from nlm_stream.geometry.regions import cut, whole
 from tests.formats.support import PROVENANCE, noise, pixels_of, raster_of, stage
 
@@ -31,9 +32,10 @@ each_form = pytest.mark.parametrize(("name", "storage"), FORMS)
 @pytest.fixture(autouse=True, scope="module")
 def small_sections():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(packed, "_TASK_VALUES", 1)
+        patch.setattr(packed, "_TASK_VALUES", 0)
         patch.setattr(packed, "_FEWEST_TASKS", 1)
         patch.setattr(packed, "_FILES_A_TASK", 2)
+        patch.setattr(directories, "_SEGMENTS_AT_ONCE", 7)
         patch.setattr(section, "_READ_BYTES", 4000)
         patch.setattr(section, "_RESTORED_BYTES", 4000)
         yield
@@ -190,6 +192,15 @@ def test_odd_chunks_of_a_large_image_still_give_many_sections(tmp_path):
     raster = raster_of(np.broadcast_to(np.uint8(0), (20_000, 20_000)), "yx")
     output = plan_output(tmp_path / "a.ome.tif", raster, Storage(levels=1), (1000, 1000))
     assert (output.unit, output.task_count) == ((1024, 1024), 2 * 20 * 20 + 1)
+
+
+def test_a_terabyte_is_packed_by_some_thousand_tasks(tmp_path, monkeypatch):
+    monkeypatch.setattr(packed, "_TASK_VALUES", 2**18)
+    monkeypatch.setattr(packed, "_FEWEST_TASKS", 32)
+    raster = raster_of(np.broadcast_to(np.uint16(0), (8192,) * 3), "zyx")
+    output = plan_output(tmp_path / "a.ome.tif", raster, Storage(), (64, 128, 128))
+    assert 5000 < output.task_count < 50_000
+    assert output.task_memory < 40e6
 
 
 def test_a_long_row_of_tiles_is_never_read_whole(tmp_path, monkeypatch):

@@ -15,8 +15,8 @@ from nlm_stream.geometry import regions
 from nlm_stream.geometry.regions import Region, Shape, extent, relative, whole
 from nlm_stream.methods.casting import cast
 
-_TILE_INPUT = 2**22
-"""About how many values of the level above one task reads."""
+_TILE_INPUT = 2**20
+"""About how many values of the level above make one tile."""
 _READ_VALUES = 2**18
 _SUMMED_VALUES = 2**15
 

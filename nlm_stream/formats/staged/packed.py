@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import starmap
-from math import lcm, prod
+from math import isqrt, lcm, prod
 from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
 
@@ -26,11 +26,12 @@ from nlm_stream.geometry.regions import Region, Shape, whole
 Run: TypeAlias = Callable[[str, Callable[..., Any], Iterable[tuple[Any, ...]]], Sequence[Any]]
 """Calls a function with each tuple of arguments, as tasks of one name, and returns the results."""
 
-_TASK_VALUES = 2**19
-_FEWEST_TASKS, _MOST_TASKS = 64, 4096
+_TASK_VALUES = 2**18
+"""A smaller task would cost more to schedule than to run."""
+_FEWEST_TASKS = 32
 _LONGEST_COMMON_SIDE = 4096
 _FILES_A_TASK = 32
-_TABLE_BYTES = 64
+_TABLE_BYTES = 32
 """For each segment: its size and offset, and the copies that are made on the way to the file."""
 
 
@@ -40,8 +41,13 @@ def in_turn(name: str, function: Callable[..., Any], arguments: Iterable[Any]) -
 
 
 def task_box(smallest: Shape, shape: Shape) -> Shape:
-    """Whole boxes of this size that are worth a task, and not so many as to swamp a scheduler."""
-    return regions.grow(smallest, shape, max(_TASK_VALUES, prod(shape) // _MOST_TASKS), ())
+    """The whole boxes of this size that one task takes.
+
+    The size of tasks and their number both grow with the root of the image's size, so a small
+    image has enough for all workers, and a terabyte only a few thousand for the scheduler.
+    """
+    size = isqrt(_TASK_VALUES * prod(shape) // _FEWEST_TASKS)
+    return regions.grow(smallest, shape, max(size, _TASK_VALUES), ())
 
 
 def fitted_unit(unit: Shape, segment: Shape, shape: Shape) -> Shape:

@@ -119,7 +119,7 @@ def _window(raster: Raster, level: Level, channel: dict[int, int]) -> dict[str, 
         start = channel.get(axis, (length - side) // 2)
         region.append(slice(start, start + side))
     values = level[tuple(region)].astype(np.float64)
-    values = values[np.isfinite(values) & (values != raster.nodata)]
+    values = values[np.isfinite(values) & (raster.nodata is None or values != raster.nodata)]
     low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 1.0)
     if level.dtype.kind == "f":
         return {"min": low, "max": high, "start": low, "end": high}

@@ -1,11 +1,11 @@
 """The header and the page directories of a TIFF file whose segments other tasks write.
 
 tifffile cannot write directories apart from their pixels, and takes longer for each page than a
-job can spare in a step that only one worker runs. Here all like pages are encoded as one array.
+job can spare in a step that only one worker runs. Here many pages are encoded as one array.
 """
 
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, BinaryIO, NamedTuple
@@ -28,6 +28,7 @@ HEADER_BYTES = 16
 CLASSIC_LIMIT = 2**32 - 2**25
 """The most bytes for a file that is not BigTIFF, with room for the first page's metadata."""
 _DIRECTORY_BYTES = 2048
+_SEGMENTS_AT_ONCE = 4096
 _RATIONAL = 2**31 - 1
 """Some readers take the numbers of a fraction to be signed."""
 
@@ -134,32 +135,48 @@ def fits_classic(pixel_bytes: int, pages: int, segments: int) -> bool:
 
 def write_all(file: BinaryIO, tables: Sequence[Table], levels: Sequence[Pages]) -> None:
     """A directory for each page after the segments, with lower levels as its sub-directories."""
-    end, full = int(tables[-1].offsets[-1]) + int(tables[-1].sizes[-1]), levels[0]
-    big = not fits_classic(end, full.count * len(levels), sum(t.sizes.size for t in tables))
-    pointer = DATATYPE.LONG8 if big else DATATYPE.LONG
+    end, count = int(tables[-1].offsets[-1]) + int(tables[-1].sizes[-1]), levels[0].count
+    segments = sum(table.sizes.size for table in tables)
+    big = not fits_classic(end, count * len(levels), segments)
+    step = max(1, _SEGMENTS_AT_ONCE * count // segments)
+    runs = [range(1), *(range(n, min(n + step, count)) for n in range(1, count, step))]
     file.seek(end + end % 2)
-    below: list[NDArray[Any]] = []
-    for pages, table in reversed(list(zip(levels, tables, strict=True))[1:]):
-        entries = [*pages.entries, *_locations(pages, table, pointer)]
-        below.insert(0, _write(file, entries, pages.count, big, below[0] if below else 0))
-    own = _locations(full, tables[0], pointer)
-    if below:
-        own.append(_entry("SubIFDs", DATATYPE.IFD8 if big else DATATYPE.IFD, np.stack(below, 1)))
-    others = [*full.entries, *_rows(own, slice(1, None))]
-    second = _write(file, others, full.count - 1, big)[0] if full.count > 1 else 0
-    (start,) = _write(
-        file, [*full.entries, *full.first_only, *_rows(own, slice(1))], 1, big, second
-    )
+    following = 0
+    # Backwards, since a directory holds the offset of the next.
+    for run in reversed(runs):
+        following = _write_run(file, tables, levels, run, big, following)
     if not big and file.tell() >= 2**32:
         raise ValueError("the metadata is too long for a TIFF file")
-    _write_header(file, int(start), big)
+    _write_header(file, following, big)
+
+
+def _write_run(
+    file: BinaryIO,
+    tables: Sequence[Table],
+    levels: Sequence[Pages],
+    run: range,
+    big: bool,
+    last: int,
+) -> int:
+    """The directories of some pages at all levels. Returns the offset of the first."""
+    below: list[NDArray[Any]] = []
+    for pages, table in reversed(list(zip(levels, tables, strict=True))[1:]):
+        entries = [*pages.entries, *_locations(pages, table, run, big)]
+        below.insert(0, _write(file, entries, big, below[0] if below else np.zeros(len(run))))
+    entries = [*levels[0].entries, *_locations(levels[0], tables[0], run, big)]
+    entries += levels[0].first_only if 0 in run else ()
+    if below:
+        entries.append(
+            _entry("SubIFDs", DATATYPE.IFD8 if big else DATATYPE.IFD, np.stack(below, 1))
+        )
+    return int(_write(file, entries, big, last)[0])
 
 
 def write_first(file: BinaryIO, table: Table, pages: Pages) -> None:
     """ImageJ's form for more than 4 GB: one directory before the segments, and no BigTIFF."""
-    own = _rows(_locations(pages, table, DATATYPE.LONG), slice(1))
+    own = _locations(pages, table, range(1), big=False)
     file.seek(HEADER_BYTES)
-    _write(file, [*pages.entries, *pages.first_only, *own], 1, big=False)
+    _write(file, [*pages.entries, *pages.first_only, *own], big=False, following=0)
     if file.tell() > table.offsets[0]:
         raise ValueError("the metadata is too long for an ImageJ file of this size")
     _write_header(file, HEADER_BYTES, big=False)
@@ -171,30 +188,27 @@ def _write_header(file: BinaryIO, first: int, big: bool) -> None:
     file.write(struct.pack("<Q" if big else "<I", first))
 
 
-def _locations(pages: Pages, table: Table, kind: DATATYPE) -> list[_Entry]:
-    offsets, sizes = (column.reshape(pages.count, -1) for column in table)
+def _locations(pages: Pages, table: Table, run: range, big: bool) -> list[_Entry]:
+    offsets, sizes = (column.reshape(pages.count, -1)[run.start : run.stop] for column in table)
     if pages.one_strip:
         offsets, sizes = offsets[:, :1], sizes.sum(axis=1, keepdims=True)
-    name = "Tile" if pages.tiled else "Strip"
+    name, kind = "Tile" if pages.tiled else "Strip", DATATYPE.LONG8 if big else DATATYPE.LONG
     return [_entry(f"{name}Offsets", kind, offsets), _entry(f"{name}ByteCounts", kind, sizes)]
 
 
-def _rows(entries: Iterable[_Entry], pages: slice) -> list[_Entry]:
-    return [_Entry(code, kind, values[pages]) for code, kind, values in entries]
-
-
 def _write(
-    file: BinaryIO, entries: Sequence[_Entry], pages: int, big: bool, following: Any = None
+    file: BinaryIO, entries: Sequence[_Entry], big: bool, following: NDArray[Any] | int
 ) -> NDArray[Any]:
-    """Write a directory for each page, and return their offsets.
+    """Write a directory for each page that the entries describe, and return their offsets.
 
-    Each points to its own of the offsets `following`. Without those they form a chain.
+    Each points to its own of the offsets `following`. Given one offset, they form a chain to it.
     """
     word, size = ("<u8", 8) if big else ("<u4", 4)
     fields = [(code, kind, *_packed(kind, values)) for code, kind, values in entries]
     fields.sort(key=lambda field: field[0])
     head = struct.pack("<Q" if big else "<H", len(fields))
     link = len(head) + len(fields) * (4 + 2 * size)
+    pages = max(len(content) for *_, content in fields)
     widths = [content.shape[1] for *_, content in fields]
     length = link + size + sum(width + width % 2 for width in widths if width > size)
     starts = file.tell() + length * np.arange(pages, dtype=np.int64)
@@ -214,7 +228,7 @@ def _write(
         else:
             put(at, content)
         at += size
-    following = np.append(starts[1:], 0) if following is None else following
+    following = np.append(starts[1:], following) if isinstance(following, int) else following
     put(link, _bytes(np.reshape(following, (-1, 1)), word))
     file.write(directories.data)
     return starts
