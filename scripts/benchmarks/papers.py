@@ -75,11 +75,11 @@ def edge():
         wide = score(truths, sigma, plain(1, 3, 10), ssim)
         best = tuned(truths, sigma, lambda strength: plain(strength, 1, 3), ssim)
         raised = [truth + 1000 for truth in truths]
-        loss = score(truths, sigma, nlm.Edge()) - score(raised, sigma, nlm.Edge())
+        gain = score(raised, sigma, nlm.Edge()) - score(truths, sigma, nlm.Edge())
         similarities = (f"{each:.3f}" for each in (own, wide, best))
-        rows.append([sigma, paper, *similarities, loss])
+        rows.append([sigma, paper, *similarities, gain])
     header = ["Sigma", "Published gain", "`Edge`", "Plain, radii 3 and 10", "Plain, tuned"]
-    print_table([*header, "dB lost to an offset of 1000"], rows)
+    print_table([*header, "dB gained at an offset of 1000"], rows)
 
 
 def reduced():

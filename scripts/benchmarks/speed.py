@@ -30,8 +30,10 @@ RADII = {
     "ct": {2: (1, 10), 3: (1, 3)},
     "adaptive": {2: (2, 5), 3: (2, 3)},
 }
+FIRST_RUNS = "auto", "classic", "bayes"
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+sse4.2"}
 OPERATIONS_PER_OFFSET = 10.5
+LEAST_SECONDS = 1
 
 
 def scene(shape):
@@ -45,7 +47,7 @@ def race(*calls, rounds=3):
     for _ in range(rounds):
         for index, call in enumerate(calls):
             spent = 0
-            while spent < 1:
+            while spent < LEAST_SECONDS:
                 start = time.perf_counter()
                 call()
                 seconds = time.perf_counter() - start
@@ -95,11 +97,16 @@ def classic():
 
 
 def methods():
-    rows = {name: [f"`{name}`"] for name in RADII if name != "classic"}
+    cases = {f"`{name}`": (name, radii) for name, radii in RADII.items() if name != "classic"}
+    cases["`edge`, radii 2 and 5"] = nlm.Edge(patch_radius=2, search_radius=5), {2: (2, 5)}
+    rows = {name: [name] for name in cases}
     for shape in FLAT, VOLUME:
         image = scene(shape)
-        for name, row in rows.items():
-            peer, own_call = scikit_image(image, *RADII[name][image.ndim]), ours(image, name)
+        for (method, radii), row in zip(cases.values(), rows.values(), strict=True):
+            if image.ndim not in radii:
+                row += ["", ""]
+                continue
+            peer, own_call = scikit_image(image, *radii[image.ndim]), ours(image, method)
             own_call()
             before, other, after = race(own_call, peer, own_call, rounds=1)
             own = min(before, after)
@@ -166,9 +173,12 @@ def start():
         run = partial(subprocess.run, cwd=folder, check=True, capture_output=True)
         calls = [partial(run, [sys.executable, *command]) for command in commands.values()]
         seconds = race(*calls, rounds=4)
-        cold = partial(calls[-1], env=os.environ | {"NUMBA_CACHE_DIR": f"{folder}/empty"})
-        seconds += race(cold, rounds=1)
-    names = [*commands, "the same on its first run, which compiles"]
+        for method in FIRST_RUNS:
+            empty_cache = os.environ | {"NUMBA_CACHE_DIR": f"{folder}/{method}"}
+            began = time.perf_counter()
+            run([*calls[-1].args[0], "--method", method], env=empty_cache)
+            seconds.append(time.perf_counter() - began)
+    names = [*commands, *(f"the first run of `{method}`, which compiles" for method in FIRST_RUNS)]
     rows = [[name, s, s / seconds[0]] for name, s in zip(names, seconds, strict=True)]
     print_table(["Command", "Seconds", "Ratio"], rows)
 
@@ -178,7 +188,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(tables)}; all by default")
     parser.add_argument("--no-headings", action="store_true")
+    parser.add_argument("--quick", action="store_true", help="use small images, as a check")
     arguments = parser.parse_args()
+    if arguments.quick:
+        FLAT, VOLUME, LEAST_SECONDS = (256, 256), (16, 32, 32), 0.01
     for name in arguments.names or tables:
         if not arguments.no_headings:
             print(f"## {name}\n", flush=True)
