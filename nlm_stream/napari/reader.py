@@ -84,8 +84,10 @@ def _channel(entry: dict[str, Any], letter: str, index: int) -> tuple[str, str]:
     if letter == "s":
         return f"sample {index}", _SAMPLE_COLOURS[min(index, len(_SAMPLE_COLOURS) - 1)]
     name = dict(enumerate(entry["channel_names"])).get(index)
-    colour = dict(enumerate(entry.get("channel_colours", ()))).get(index)
-    return name or f"channel {index}", colour or _CHANNEL_COLOURS[index % len(_CHANNEL_COLOURS)]
+    colour = dict(enumerate(entry["channel_colours"])).get(index)
+    if colour in (None, "#000000"):  # Black would hide the channel.
+        colour = _CHANNEL_COLOURS[index % len(_CHANNEL_COLOURS)]
+    return name or f"channel {index}", str(colour)
 
 
 def _axis_to_split(axes: str, shape: tuple[int, ...], rgb: bool) -> int | None:

@@ -51,10 +51,19 @@ def test_strengths_stand_side_by_side_in_colour(run):
     line = "preview in.tif out.png --method classic --strength 0.3,1 --contrast 0,255 --json"
     results = json.loads(run(line).out)["results"]
     assert [each["label"] for each in results] == ["classic, strength 0.3", "classic, strength 1.0"]
-    assert all(each["seconds_forecast"] > 0 for each in results)
     for strength in 0.3, 1:
         run(f"denoise in.tif out.tif --method classic --strength {strength} --overwrite")
         assert shows(tifffile.imread("out.tif"), (0, 255), zoom=10)
+
+
+def test_the_forecast_is_for_the_whole_image(run):
+    forecasts = []
+    for side in 256, 256_000:
+        zarr.create_array(f"{side}.zarr", shape=(side, side), chunks=(256, 256), dtype="u1")
+        line = f"preview {side}.zarr {side}.png --method classic --sigma 1 --workers 1 --json"
+        forecasts.append(json.loads(run(line).out)["results"][0]["seconds_forecast"])
+    # A million times the pixels, with room for a job's fixed costs and for a busy machine.
+    assert 1e2 < forecasts[1] / forecasts[0] < 1e8
 
 
 def test_a_flag_goes_to_the_methods_that_have_it(run, noisy):

@@ -38,10 +38,12 @@ def test_the_package_and_its_reader_import_no_qt():
 def test_channels_become_layers_with_their_names_and_voxel_size(tmp_path):
     pixels = counts(4, 2, 20, 30)
     sizes = {"PhysicalSizeZ": 2, "PhysicalSizeY": 0.5, "PhysicalSizeX": 0.5}
-    metadata = {"axes": "ZCYX", "Channel": {"Name": ["DAPI", "GFP"]}, **sizes}
+    channels = {"Name": ["DAPI", "GFP"], "Color": [0x0000FFFF, 0x000000FF]}
+    metadata = {"axes": "ZCYX", "Channel": channels, **sizes}
     tifffile.imwrite(tmp_path / "a.ome.tif", pixels, metadata=metadata)
     layers = get_reader(str(tmp_path / "a.ome.tif"))(tmp_path / "a.ome.tif")
     assert [settings["name"] for _, settings, _ in layers] == ["a.ome.tif DAPI", "a.ome.tif GFP"]
+    assert [settings["colormap"] for _, settings, _ in layers] == ["#0000ff", "magenta"]
     for channel, (data, settings, _) in enumerate(layers):
         assert not isinstance(data, np.ndarray)
         assert np.array_equal(np.asarray(data), pixels[:, channel])

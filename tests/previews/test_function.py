@@ -36,11 +36,14 @@ def picture(view):
             np.s_[2, ...],
             np.s_[2:3, 0:2, 0:40, 0:50],
         ),
+        ((6, 40, 50), {"axes": "tyx", "time_radius": 2}, "4,9:,:", np.s_[4:5, 9:40, 0:50]),
+        ((60, 50), {"hot_pixels": True}, "20:40,20:40", np.s_[20:40, 20:40]),
         ((40, 50), {"mask": np.tri(40, 50)}, None, np.s_[0:40, 0:50]),
     ],
 )
 def test_the_results_are_the_pixels_of_denoise(shape, options, region, expected):
     image = noisy(*shape)
+    image.flat[::211] += 150
     view = preview(image, "classic", region=region, **options)
     whole = nlm.denoise(image, "classic", **options)
     assert view.region == expected
