@@ -1,11 +1,11 @@
 # Sourced by the scripts beside it and by .ci/run, which set $root to the checkout.
 
-# find_python MINOR: print a Python that is 3.MINOR or later and can make an environment.
+# find_python FIRST [LAST]: print a Python from 3.FIRST to 3.LAST that can make an environment.
 find_python() {
+    check="import ensurepip, sys; sys.exit(not (3, $1) <= sys.version_info[:2] <= (3, ${2:-99}))"
     for candidate in ${PYTHON:+"$PYTHON"} python3 python3.13 python3.12 python3.11 python3.14 \
         python "${PYENV_ROOT:-${HOME:-}/.pyenv}"/versions/3.1[1-9]*/bin/python; do
-        if "$candidate" -c "import ensurepip, sys; sys.exit(sys.version_info < (3, $1))" \
-            2>/dev/null; then
+        if "$candidate" -c "$check" 2>/dev/null; then
             echo "$candidate"
             return
         fi
@@ -60,3 +60,15 @@ install_into_venv() (
     wanted | tee "$stamp" >"$venv/installed-package"
     rm "$venv/installing"
 )
+
+# venv_with_uv FOLDER FIRST [LAST]: an environment that the caller fills, on such a Python.
+venv_with_uv() {
+    venv=$1
+    if [ -x "$venv/bin/uv" ]; then return; fi
+    python=$(find_python "$2" "${3:-}") || {
+        echo "Python 3.$2${3:+ itself} is needed. Install it, or set PYTHON." >&2
+        exit 1
+    }
+    "$python" -m venv --clear "$venv"
+    "$venv/bin/python" -m pip install -qq uv
+}
