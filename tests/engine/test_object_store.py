@@ -236,7 +236,7 @@ def test_faults_and_kills_never_leave_a_wrong_output_that_opens(s3, tmp_path, se
     with web_server(tmp_path) as web:
         for run in count(1):
             assert run < 30
-            web.spoil = s3.spoil = Weather(rng.integers(2**32), rng.integers(15 * run))
+            web.spoil = s3.spoil = Weather(rng.integers(2**32), rng.integers(3 * run**2))
             report = None
             with suppress(nlm.InputError, nlm.ProcessingError):
                 options = OPTIONS | storage | {"workers": 2, "overwrite": True}
