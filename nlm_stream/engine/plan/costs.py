@@ -214,8 +214,10 @@ class Plan:
         per_value = self.computing_time + per_byte * workload.chunked_bytes
         task = run.shape if workload.on_cluster else self.tile
         tasks = regions.count(lengths, task)
-        # Some threads idle while the last tasks end.
-        idle = max(-tasks % self.all_threads / self.all_threads, 0.25) * math.prod(task)
+        # Threads idle while the last tasks end. Of many threads, one starts its last task just as
+        # the others finish.
+        unequal = -tasks % self.all_threads / self.all_threads
+        idle = max(unequal, 1 - 1.5 / self.all_threads, 0.25) * math.prod(task)
         busy = math.prod(lengths) / self.all_threads
         busy *= 1 + self.rechunks * 0.5 / _TASKS_A_THREAD_IN_A_SLAB
         return per_value * (busy + idle) + workload.on_cluster * tasks * _SCHEDULER_TIME
