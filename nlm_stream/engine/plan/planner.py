@@ -66,7 +66,7 @@ def plan_first_pass(source: Source, budget: Budget) -> tuple[int, int]:
     if cache:
         bundle = math.prod(cache.bundle) * source.arrays["image"].dtype.itemsize
         sizes = [max(cache.budget // 4**step, bundle) for step in range(3)]
-    overlaps = (4, 2, 1) if any(map(is_remote, source.arrays.values())) else (1,)
+    overlaps = (8, 4, 2, 1) if any(map(is_remote, source.arrays.values())) else (1,)
     for threads in budget.thread_choices():
         for overlap in overlaps:
             for size in sizes:

@@ -42,7 +42,9 @@ def usual_budget(pixels: Pixels, space: Sequence[int]) -> int:
     """Room for one bundle at least, and for no more than the whole array."""
     item = pixels.dtype.itemsize
     bundle = math.prod(bundle_of(pixels, space)) * item
-    budget = min(max(_BUNDLES_KEPT * bundle, _SMALLEST_BUDGET), LARGEST_BUDGET)
+    # The first pass reads its sample more than once, and a server makes it wait each time.
+    least = _SMALLEST_BUDGET * (4 if is_remote(pixels) else 1)
+    budget = min(max(_BUNDLES_KEPT * bundle, least), LARGEST_BUDGET)
     return min(max(budget, bundle), math.prod(pixels.shape) * item)
 
 
