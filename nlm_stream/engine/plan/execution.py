@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from nlm_stream.engine.plan.costs import Plan
+from nlm_stream.engine.runners.heap import return_free_memory
 from nlm_stream.engine.runners.machine import Limit, is_cancelled
 from nlm_stream.engine.runners.runner import Call, Runner, Threads, batches
 from nlm_stream.engine.source.arrays import is_dask
@@ -48,6 +49,8 @@ def run_tiles(
             shutil.rmtree(leftover, ignore_errors=True)
     for name in workload.chunked:
         source.caches[name].configure(plan.run.window if plan.holds_all else 0)
+    if plan.tiles > 1:
+        return_free_memory()
     windowed = () if plan.holds_all or plan.rechunks else tuple(workload.chunked)
     reading = _Reading(denoiser, task_for, windowed, plan.overlap)
     try:

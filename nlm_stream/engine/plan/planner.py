@@ -34,7 +34,7 @@ _WORTHWHILE_WINDOW = 0.95
 _ACCEPTABLE_DECODES = {2: 2.1, 3: 3.0}
 # The usual window has these bytes for each thread and once more, or holds this many bundles. It is
 # kept small, so that even a modest image fills it and a larger one takes no more memory.
-_WINDOW_BYTES = {2: 12 * 10**6, 3: 26 * 10**6}
+_WINDOW_BYTES = {2: 12 * 10**6, 3: 23 * 10**6}
 _WINDOW_BUNDLES = 16
 
 

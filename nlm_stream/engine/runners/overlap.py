@@ -5,12 +5,17 @@ its computing to a pool that has one thread a core.
 """
 
 import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+from nlm_stream.engine.runners.heap import return_free_memory
+
 Result = TypeVar("Result")
+
+_LONG_CALL_SECONDS = 0.1
 
 _this_thread = threading.local()
 
@@ -18,7 +23,16 @@ _this_thread = threading.local()
 def on_a_core(function: Callable[..., Result], *arguments: Any) -> Result:
     """Call `function` once a core is free. Outside a `task_pool`, call it at once."""
     cores: Executor | None = getattr(_this_thread, "cores", None)
-    return cores.submit(function, *arguments).result() if cores else function(*arguments)
+
+    def compute() -> Result:
+        started = time.monotonic()
+        result = function(*arguments)
+        # Short calls free little, and would feel the cost.
+        if time.monotonic() - started > _LONG_CALL_SECONDS:
+            return_free_memory()
+        return result
+
+    return cores.submit(compute).result() if cores else compute()
 
 
 @contextmanager
