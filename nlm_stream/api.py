@@ -204,7 +204,7 @@ def denoise_files(
     sources
         A list of paths or URLs, in which a folder is one image made of slices. Or one folder,
         which stands for the image files and zarr stores directly in it, or one pattern such as
-        "scans/*.tif"; those are taken in the order of their names.
+        `scans/*.tif`; those are taken in the order of their names.
     folder
         A folder, which is made if need be, or a URL for zarr outputs.
     method

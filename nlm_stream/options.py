@@ -276,8 +276,13 @@ class Options(DenoiseOptions, FitOptions, total=False):
             identity=False,
         ),
     ]
-    chunks: Annotated[Sides, Option("Output", "N[,N...]", "A zarr output's chunks.")]
-    shards: Annotated[Sides, Option("Output", "N[,N...]", "Its shards, in whole chunks.")]
+    chunks: Annotated[
+        Sides,
+        Option("Output", "N[,N...]", "The chunks of a zarr or HDF5 output, or a TIFF's tiles."),
+    ]
+    shards: Annotated[
+        Sides, Option("Output", "N[,N...]", "A zarr output's shards, in whole chunks.")
+    ]
     compression: Annotated[
         str | None,
         Option(
@@ -287,7 +292,8 @@ class Options(DenoiseOptions, FitOptions, total=False):
         ),
     ]
     zarr_format: Annotated[
-        int | None, Option("Output", "2|3", "3, the default, gives OME-Zarr 0.5, and 2 gives 0.4.")
+        int | None,
+        Option("Output", "2|3", "Zarr 3, the default, gives OME-Zarr 0.5, and 2 gives 0.4."),
     ]
     levels: Annotated[
         int | None,

@@ -15,7 +15,9 @@ from nlm_stream.cli.main import main
 
 BLOCK = re.compile(r"(<!-- not run -->\s*)?^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 ELSEWHERE = re.compile(r"://|scheduler|Client\(\s*['\"]|SLURM")
-ON_THE_PROJECT = re.compile(r"(\w+=\S+ )*(git|pip|uv|scripts/test|scripts/benchmark|\.ci/run)\b")
+ON_THE_PROJECT = re.compile(
+    r"(\w+=\S+ )*(git|pip|uv|scripts/(test|benchmark|docs|train)|\.ci/run)\b"
+)
 
 
 def blocks(page):

@@ -11,7 +11,10 @@ from tests.docs import examples
 from tests.docs.samples import SAMPLES
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PACKAGE = ROOT / "nlm_stream"
+STUBS = "index", "changelog", "contributing"  # In the site, the root's pages replace these.
+MANUAL = sorted(page for page in ROOT.glob("docs/*.md") if page.stem not in STUBS)
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", ROOT / "CONTRIBUTING.md", *MANUAL]
 
 
 def each(pages):
@@ -43,13 +46,27 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+    listed = (ROOT / "README.md").read_text(encoding="utf-8").partition("## Docs")[2]
+    assert [page.name for page in MANUAL if f"(docs/{page.name})" not in listed] == []
 
 
-def test_the_reference_has_every_public_name_and_flag():
-    reference = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
-    words = set(re.findall(r"[A-Za-z]\w*", reference.replace("-", "_")))
-    flags = [flag for command in command_line.commands.values() for flag in command.params]
-    names = {flag.opts[-1].lstrip("-").replace("-", "_") for flag in flags}
-    assert (names | set(nlm.__all__)) - words == set()
+def test_the_reference_has_every_public_name_and_command():
+    words = set(re.findall(r"\w+", (ROOT / "docs/reference.md").read_text(encoding="utf-8")))
+    assert {*nlm.__all__, *command_line.commands} - words == set()
+
+
+@each(MANUAL)
+def test_flags_that_a_page_names_exist(page):
+    commands = command_line.commands.values()
+    flags = [flag for command in commands for flag in command.params]
+    known = {name for flag in flags for name in flag.opts + flag.secondary_opts} | {"--help"}
+    for benchmark in ROOT.glob("scripts/benchmarks/*.py"):
+        known |= set(re.findall(r'"(--[a-z-]+)"', benchmark.read_text(encoding="utf-8")))
+    assert set(re.findall(r"`(--[a-z-]+)", page.read_text(encoding="utf-8"))) - known == set()
+
+
+@each([ROOT / "CONTRIBUTING.md", ROOT / "docs/architecture.md"])
+def test_files_that_a_page_names_exist(page):
+    names = re.findall(r"`([\w./-]+(?:/|\.py|\.yaml))`", page.read_text(encoding="utf-8"))
+    found = [name for name in names if (ROOT / name).exists() or (PACKAGE / name).exists()]
+    assert set(names) - set(found) == set()
