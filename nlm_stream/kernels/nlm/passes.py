@@ -70,8 +70,12 @@ class Passes:
 
     def sum_columns(self, pairs: Pairs, unknown: Memory) -> None:
         """The first pass, over the whole strip."""
-        for here, there, sums in self._sweep(pairs, 1, beyond=2 * self.patch.radius[2]):
-            self.guide.sum_columns(self.patch, self.scratch, here, there, unknown, sums)
+        # Filling whole cache lines for one offset is faster, unless its pixels overflow the cache.
+        columns = 8 if self.guide.planes * len(pairs.here.layers) <= 3 else 1
+        for here, there, sums in self._sweep(pairs, columns, beyond=2 * self.patch.radius[2]):
+            for x in loop(0, columns * LANES, LANES):
+                ends = here + x, there + x
+                self.guide.sum_columns(self.patch, self.scratch, *ends, unknown, sums + x)
 
     def weigh(self, pairs: Pairs, numbers: Sequence[Vector], table: Memory) -> None:
         """The second pass, over one row."""
