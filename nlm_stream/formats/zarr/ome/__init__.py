@@ -1,0 +1,1 @@
+"""The metadata that makes a zarr store an OME-Zarr."""
