@@ -104,6 +104,14 @@ def edit_docstring(app, kind, name, value, settings, lines):
     lines[:] = [*text.splitlines(), ""]
 
 
+def edit_signature(app, kind, name, value, settings, signature, returns):
+    """Leave out the constructors of what only the functions make."""
+    if name.removeprefix("nlm_stream.") in ("Model", "Preview", "Report"):
+        return "", None
+    return None
+
+
 def setup(app):
+    app.connect("autodoc-process-signature", edit_signature)
     app.connect("source-read", complete_page)
     app.connect("autodoc-process-docstring", edit_docstring, priority=400)  # before napoleon's

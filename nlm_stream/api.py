@@ -35,10 +35,10 @@ def denoise(
     """Denoise an image or a volume by non-local means.
 
     Start with no options: a first pass over a sample of the image measures its noise. If the
-    result is too smooth, pass a method with a lower strength, such as `Auto(strength=0.8)`. Time
-    grows with the number of pixels and with the search window, and a voxel costs about four times
-    as much as a pixel. The image is mirrored at its edges. It is never modified, and only `flat`
-    and `dark` rescale it. No bit of the result depends on the chunks or the workers.
+    result is too smooth, pass `strength=0.8`. Time grows with the number of pixels and with the
+    search window, and a voxel costs about four times as much as a pixel. The image is mirrored at
+    its edges. It is never modified, and only `flat` and `dark` rescale it. No bit of the result
+    depends on the chunks or the workers.
 
     Parameters
     ----------

@@ -31,7 +31,7 @@ class Preview:
 
     @property
     def region(self) -> tuple[slice, ...]:
-        """The part that is shown: a slice for each axis of the image."""
+        """The part that is shown, as a slice for each axis of the image."""
         return self._comparison.region
 
     @cached_property

@@ -33,7 +33,9 @@ class Image:
     data: Any
     """The full resolution, as a dask array."""
     axes: str
+    """A letter an axis, as for the option `axes`."""
     scale: tuple[float | None, ...]
+    """The step along each axis, such as the voxel size or the time between frames."""
     units: tuple[str | None, ...]
     _raster: Raster | None = field(default=None, init=False, repr=False)
 
