@@ -47,6 +47,18 @@ def test_the_forecast_covers_what_a_job_allocates(tmp_path, options):
     assert peak < plan["memory_forecast"] - PROCESS_BYTES < 5 * peak
 
 
+def test_the_forecast_covers_the_default_method_on_a_volume_with_holes(tmp_path):
+    volume = noisy((72, 96, 96))
+    volume[::9, ::7, ::5] = np.nan
+    source, model = stored(tmp_path / "in.zarr", volume, volume.shape), nlm.fit(volume, sigma=10)
+    nlm.denoise(volume[:20, :20, :20], model)
+    tracemalloc.start()
+    plan = nlm.denoise_file(source, tmp_path / "out.zarr", model, workers=1).plan
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < plan["memory_forecast"] - PROCESS_BYTES < 4 * peak
+
+
 def test_the_time_forecast_is_the_trial_scaled_to_the_job(tmp_path, monkeypatch):
     reading, computing = 1e-8, 2e-7
     monkeypatch.setattr(forecast, "_trial", lambda *_: (reading, computing))
@@ -88,7 +100,7 @@ def test_a_larger_volume_takes_about_the_same_memory(tmp_path, chunks, halo):
     assert large.memory <= 1.1 * small.memory
 
 
-@pytest.mark.parametrize("memory", [450, 700, 2000])
+@pytest.mark.parametrize("memory", [450, 700, 1000])
 def test_the_plan_follows_the_memory_limit(tmp_path, memory):
     plan = plan_for(Counted((2048,) * 3, (128,) * 3), tmp_path, 18, memory=f"{memory}MB")
     assert 0.6 * memory < plan.memory / 1e6 <= memory

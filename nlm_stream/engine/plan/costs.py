@@ -48,7 +48,7 @@ _SCHEDULER_TIME = 4e6
 # What a pixel of the halo costs beside one inside.
 _HALO_SHARE = 0.25
 # The share of a tile's time that it waits for a local disk.
-_DISK_WAIT = 0.05
+_DISK_WAIT = 0.03
 
 
 @dataclass(frozen=True)
@@ -219,7 +219,7 @@ class Plan:
         unequal = -tasks % self.all_threads / self.all_threads
         idle = max(unequal, 1 - 1.5 / self.all_threads, 0.25) * math.prod(task)
         busy = math.prod(lengths) / self.all_threads
-        busy *= 1 + self.rechunks * 0.5 / _TASKS_A_THREAD_IN_A_SLAB
+        busy *= 1 + (self.rechunks and workload.on_cluster) * 0.5 / _TASKS_A_THREAD_IN_A_SLAB
         return per_value * (busy + idle) + workload.on_cluster * tasks * _SCHEDULER_TIME
 
     @cached_property
@@ -245,9 +245,10 @@ class Plan:
 
     def _block_memory(self) -> int:
         source = self.workload.source
-        each = self.workload.working_bytes + source.dtype.itemsize
-        each += 2 * self._time_halo[0] * _OTHER_FRAME_BYTES
-        return self._padded_block * each + _KERNEL_BYTES[len(source.layout.space)]
+        # Each step of a method uses up some of the halo, so its arrays have half of it on average.
+        working = self.workload.working_bytes * (self._padded_block + math.prod(self.block)) // 2
+        whole = source.dtype.itemsize + 2 * self._time_halo[0] * _OTHER_FRAME_BYTES
+        return working + whole * self._padded_block + _KERNEL_BYTES[len(source.layout.space)]
 
     def _tile_memory(self) -> int:
         workload, source, values = self.workload, self.workload.source, math.prod(self.tile)

@@ -181,8 +181,8 @@ def _usual_window(plan: Plan) -> int:
 def _best_reading(cuttings: Sequence[Plan], usual: int, memory: int) -> Plan | None:
     """Give the fastest of `cuttings` that leaves room for it a window, or a rechunked copy.
 
-    A window of up to twice the usual size is taken if it does the job, since it needs no disk.
-    A larger one is only for when there is no room for a copy: it would grow with the image.
+    A window may be up to twice the usual size. A larger one would grow with the image, and is
+    only for when there is no room for a copy.
     """
 
     def fitted(window: int, rechunks: bool = False) -> list[Plan]:
@@ -202,19 +202,15 @@ def _best_reading(cuttings: Sequence[Plan], usual: int, memory: int) -> Plan | N
     if not on_cluster:
         acceptable = list(filter(_decodes_little, windows))
         windows = acceptable or ([] if copies else windows)
-    best = [_leanest_of_the_fast(windows)] if windows else []
-    # Room for a window may leave only small blocks. Short of that, spare the disk.
-    return min(best + copies, key=lambda plan: plan.time * (1.1 if plan.rechunks else 1))
+    fastest = min(windows + copies, key=lambda plan: plan.time)
+    if fastest.rechunks:
+        return fastest
+    good = (plan for plan in windows if _WORTHWHILE_WINDOW * plan.time <= fastest.time)
+    return min(good, key=lambda plan: (plan.run.window, plan.time))
 
 
 def _decodes_little(plan: Plan) -> bool:
     return plan.run.decodes <= _ACCEPTABLE_DECODES[len(plan.workload.source.layout.space)]
-
-
-def _leanest_of_the_fast(plans: Sequence[Plan]) -> Plan:
-    fastest = min(plan.time for plan in plans)
-    good = (plan for plan in plans if _WORTHWHILE_WINDOW * plan.time <= fastest)
-    return min(good, key=lambda plan: (plan.run.window, plan.time))
 
 
 def _has_room(plan: Plan) -> bool:
