@@ -126,6 +126,17 @@ def test_threads_decode_as_often_as_planned(tmp_path, monkeypatch, shape, chunks
     assert pixels.decodes.total() / len(pixels.decodes) == pytest.approx(plan.run.decodes, rel=0.15)
 
 
+def test_a_cluster_ends_on_short_runs(tmp_path):
+    pixels, sizes = Counted((256, 256, 256), (64, 64, 64)), []
+    plan = plan_for(pixels, tmp_path, 4, [(1, 10**9)] * 2, tile=32)
+    runner, reader = threads_for(2), Reader(plan.workload.source, plan.halo)
+    run = runner.run
+    runner.run = lambda calls, _: run(calls, lambda _, results: sizes.append(len(results)))
+    run_tiles(plan, reader, lambda each: each, runner, str(tmp_path), print)
+    assert sum(sizes) == plan.tiles and 4 * sizes[-1] <= sizes[0]
+    assert pixels.decodes.total() / 64 == pytest.approx(plan.decodes, rel=0.15)
+
+
 def test_a_dask_mask_does_not_upset_the_window(tmp_path):
     pixels, mask = Counted((1024, 1024), (512, 256)), da.ones((1024, 1024), chunks=300) > 0
     plan = replace(plan_for(pixels, tmp_path, 8, tile=64, mask=mask, workers=1), window_limit=2e6)

@@ -176,6 +176,21 @@ class Plan:
         return min(good, key=lambda run: (run.window, run.decodes))
 
     @cached_property
+    def last_run(self) -> Run:
+        """On a cluster each thread's last run is cut into these, so that all end together."""
+        if not self.workload.on_cluster or self.all_threads == 1:
+            return self.run
+        most = regions.count(self.run.shape, self.tile) // 4
+        runs = self._tiling(chunked=not self.rechunks).growing_runs(self.run.window, most)
+        return min(runs, key=lambda run: (run.decodes, -math.prod(run.shape)))
+
+    @property
+    def decodes(self) -> float:
+        """How often an input chunk is decoded, on average."""
+        last = self.all_threads / regions.count(extent(self.workload.region), self.run.shape)
+        return self.run.decodes + min(last, 1) * (self.last_run.decodes - self.run.decodes)
+
+    @cached_property
     def slab(self) -> tuple[Shape, int, int]:
         """What is rechunked at a time: see `Tiling.slab`."""
         task = self.run.shape if self.workload.on_cluster else self.tile

@@ -145,16 +145,19 @@ def _computed_ahead(calls: Iterator[Call], runner: Runner) -> Iterator[Call]:
 
 
 def _runs_of_a_cluster(plan: Plan, region: Region, runner: Runner) -> Iterator[tuple[Region, int]]:
-    """Each run and its axis. They get shorter if the cluster grows, so that all have work."""
+    """Each run and its axis. They get shorter if the cluster grows, and at the end."""
 
     @cache
     def grown(doublings: int) -> Plan:
         processes = plan.workload.processes << doublings
         return replace(plan, workload=replace(plan.workload, processes=processes))
 
+    left = regions.count(regions.extent(region), plan.run.shape)
     for planned in regions.cut(region, plan.run.shape):
         doublings = (runner.threads // plan.all_threads).bit_length() - 1
-        run = (grown(doublings) if doublings > 0 else plan).run
+        current = grown(doublings) if doublings > 0 else plan
+        run = current.run if left > plan.all_threads else current.last_run
+        left -= 1
         yield from ((part, run.axis) for part in regions.cut(planned, run.shape))
 
 

@@ -40,7 +40,7 @@ def forecast_seconds(plan: Plan, denoiser: Denoiser, runner: Runner) -> float:
 
     values = math.prod(output.shapes[0])
     written = sum(map(math.prod, output.shapes)) * plan.workload.dtype.itemsize
-    total = values * (reading * plan.run.decodes + computing) + plan.tiles * _SECONDS_A_TASK
+    total = values * (reading * plan.decodes + computing) + plan.tiles * _SECONDS_A_TASK
     copied = values * plan.workload.chunked_bytes * plan.rechunks
     total += (written + copied) * _SECONDS_A_WRITTEN_BYTE
     # Formats that need the disk twice are written again, by one task.

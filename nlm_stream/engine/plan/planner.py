@@ -27,9 +27,10 @@ _SMALLEST_BLOCK = 2**15
 _SMALLEST_CHUNK = 2**16
 # Below this size, a local tile gains less from overlap than the extra threads cost.
 _SMALLEST_OVERLAPPED_TILE = 2**20
-# A larger tile, or a larger window, has to cut the time to this share to be worth its memory.
+# A larger tile, a larger window or a copy must cut the time to this share to be worth its space.
 _WORTHWHILE_TILE = 0.98
 _WORTHWHILE_WINDOW = 0.95
+_WORTHWHILE_COPY = 0.98
 # By the number of spatial axes. Decoding weighs more in 2D, where a pixel is quicker to denoise.
 _ACCEPTABLE_DECODES = {2: 2.1, 3: 3.0}
 # The usual window has these bytes for each thread and once more, or holds this many bundles. It is
@@ -154,6 +155,9 @@ def _balanced(plan: Plan) -> bool:
     """Whether every thread gets about the same work."""
     even = plan.tiles * math.prod(plan.tile) <= 1.1 * math.prod(extent(plan.workload.region))
     threads = plan.all_threads
+    if plan.workload.on_cluster:
+        # Workers start at different times, so even equal shares do not end together.
+        return plan.tiles >= 16 * threads
     return threads == 1 or plan.tiles >= 4 * threads or (even and not plan.tiles % threads)
 
 
@@ -202,7 +206,7 @@ def _best_reading(cuttings: Sequence[Plan], usual: int, memory: int) -> Plan | N
     if not on_cluster:
         acceptable = list(filter(_decodes_little, windows))
         windows = acceptable or ([] if copies else windows)
-    fastest = min(windows + copies, key=lambda plan: plan.time)
+    fastest = min(windows + copies, key=lambda plan: plan.time / _WORTHWHILE_COPY**plan.rechunks)
     if fastest.rechunks:
         return fastest
     good = (plan for plan in windows if _WORTHWHILE_WINDOW * plan.time <= fastest.time)

@@ -31,7 +31,7 @@ def plan_values(plan: Plan, workers: int, limit: int, seconds: float | None) -> 
         "halo": list(plan.halo),
         "halo_overhead": round(plan.halo_overhead, 3),
         "reading": _reading(plan),
-        "decodes_per_chunk": round(plan.run.decodes, 2),
+        "decodes_per_chunk": round(plan.decodes, 2),
         "workers": workers,
         "memory_limit": limit,
         "memory_forecast": plan.memory,
