@@ -20,6 +20,7 @@ from nlm_stream.engine.source import cache
 from nlm_stream.engine.source.cache import ChunkCache, Window
 from nlm_stream.geometry import regions
 from tests.engine.planning import Counted, Reader, plan_for, values_in
+from tests.engine.support import CLASSIC, interrupt, noisy, read, stored
 
 
 @pytest.fixture(autouse=True)
@@ -151,6 +152,21 @@ def test_a_resumed_job_rechunks_only_what_its_missing_tiles_need(tmp_path):
     assert len(carry_out(plan, tmp_path, lambda tile: tile[0].start == 56)) == 64
     assert sorted(pixels.decodes) == [(plane, 0, 0) for plane in range(54, 64)]
     assert not list(tmp_path.iterdir())
+
+
+def test_a_job_that_rechunks_resumes_and_gives_the_same_pixels(tmp_path, monkeypatch):
+    monkeypatch.setattr(planner, "_usual_window", lambda _: 1000)
+    volume = noisy((20, 70, 90))
+    source = stored(tmp_path / "in.zarr", volume, (1, 70, 90))
+    mask = stored(tmp_path / "mask.zarr", volume > 90, (2, 70, 90))
+    job = source, tmp_path / "out.zarr", CLASSIC
+    options = {"sigma": 10, "mask": mask, "tile": (8, 16, 32), "workers": 2}
+    with pytest.raises(KeyboardInterrupt):
+        nlm.denoise_file(*job, progress=interrupt("denoising", 20), **options)
+    assert not list(tmp_path.glob("**/copy-*"))
+    report = nlm.denoise_file(*job, **options)
+    assert report.plan["reading"] == "rechunk" and 0 < report.tiles_computed <= 45 - 20
+    assert np.array_equal(read(job[1]), nlm.denoise(volume, CLASSIC, sigma=10, mask=volume > 90))
 
 
 def test_a_chunk_that_cannot_be_rechunked_is_named(tmp_path):
