@@ -3,7 +3,7 @@
 scripts/benchmark many_workers [--quick]
 
 The job is planned as usual, for the default method on a terabyte. Its tiles then only wait for the
-time that was forecast for them, so storage and the network play no part. It takes five minutes.
+time that was forecast for them, so storage and the network play no part. It takes ten minutes.
 """
 
 import asyncio
@@ -14,7 +14,7 @@ import resource
 import sys
 import tempfile
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import dask
@@ -30,7 +30,6 @@ from nlm_stream.engine.plan.execution import run_tiles
 from nlm_stream.engine.plan.forecast import forecast_seconds
 from nlm_stream.engine.request import Request
 from nlm_stream.engine.runners.cluster import connect
-from nlm_stream.engine.runners.overlap import on_a_core
 from nlm_stream.geometry.regions import count, extent
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
@@ -57,7 +56,7 @@ class Waiting:
 
     def __call__(self, tile, sent):
         seconds = self.seconds_a_voxel * math.prod(extent(tile))
-        on_a_core(time.sleep, seconds)
+        time.sleep(seconds)
         return seconds
 
 
@@ -87,16 +86,18 @@ def measure(folder, client, scheduler, side, workers):
     with request.runner() as runner:
         plan = spec.plan(model, runner)
         forecast = forecast_seconds(plan, spec.denoiser(model, plan), runner)
+    # Nothing is read or written, and spare threads for that would only crowd the workers' process.
+    plan = replace(plan, overlap=1)
     waiting = Waiting(forecast * workers / side**3)
 
     def cpu_seconds():
         return sum(scheduler.cpu_times()[:2]) + time.process_time()
 
-    started, cpu_before = time.perf_counter(), cpu_seconds()
     with request.runner() as runner:
         denoiser = spec.denoiser(model, plan)
+        started, cpu_before = time.perf_counter(), cpu_seconds()
         run_tiles(plan, denoiser, waiting.for_denoiser, runner, str(folder), waits.append)
-    seconds, cpu = time.perf_counter() - started, cpu_seconds() - cpu_before
+        seconds, cpu = time.perf_counter() - started, cpu_seconds() - cpu_before
     assert len(waits) == plan.tiles
     return {
         "Workers": workers,
