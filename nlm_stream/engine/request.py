@@ -28,7 +28,7 @@ from nlm_stream.errors import InputError
 from nlm_stream.formats.raster import Raster
 from nlm_stream.geometry.axes import UNKNOWN
 from nlm_stream.methods.base import Method
-from nlm_stream.methods.model.fitting import fit_model, remarks_on
+from nlm_stream.methods.model.fitting import fit_model
 from nlm_stream.methods.model.model import (
     Model,
     channels_of,
@@ -78,6 +78,13 @@ class Request:
         """Of the result."""
         if model:
             check_suits(model, self.source.geometry)
+        held = model and any(each.time_radius for each in channels_of(model))
+        if (held or options["time_radius"]) and "t" not in layout.axes:
+            raise InputError(
+                f"{'The model has a time_radius, which' if held else 'time_radius'} needs frames, "
+                f"but the image has the axes {layout.axes}. If one of them is time, name it t "
+                "with the option axes."
+            )
         self._introduce(misplaced)
 
     def _introduce(self, misplaced: list[str]) -> None:
@@ -145,9 +152,11 @@ class Request:
             survey_of = partial(self.survey, runner=runner)
             options = self.options.copy()
             options["channels"] = options["channels"] and self.channels
-            model = fit_model(model, self.source.geometry, survey_of, options)
-            for level, remark in remarks_on(model, options):
-                (self.warn if level >= logging.WARNING else self.say)(remark)
+            model, warnings, hints = fit_model(model, self.source.geometry, survey_of, options)
+            for warning in warnings:
+                self.warn(warning)
+            for hint in hints:
+                self.say(hint)
         if self.options["channels"] is not None:
             model = only_channels(model, self.channels)
             for index in self.channels:
@@ -207,3 +216,7 @@ def log_model(model: Model) -> None:
         if len(noises) > _MOST_NOISES_LOGGED:
             log.info("Noise: the model has %d more channels", len(noises) - _MOST_NOISES_LOGGED)
         log.info("Method: %s", name_of(model.method))
+        for number, channel in enumerate(channels_of(model)[:_MOST_NOISES_LOGGED]):
+            where = f", channel {number}" if len(channels_of(model)) > 1 else ""
+            for name, value in channel.steps().items():
+                log.info("%s%s: %s", name.capitalize().replace("_", " "), where, value)

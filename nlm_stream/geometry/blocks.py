@@ -54,6 +54,8 @@ class StoredBlock:
     image_shape: Triple
     frame: int = 0
     """The flat index along the `t` axes."""
+    next_frame: "StoredBlock | None" = None
+    """The same place in the next frame, or in the one before the last, if a statistic asks."""
 
     @property
     def core(self) -> NDArray[Any]:
@@ -80,6 +82,8 @@ class Statistic(Generic[Input, Part, Result]):
     halo: Triple = (0, 0, 0)
     share: float = 1.0
     """The part of the default sample that it needs."""
+    next_frame: bool = False
+    """Whether blocks bring their `next_frame` along."""
 
 
 class Survey(Protocol):

@@ -1,5 +1,6 @@
-"""Boxes of an image, and grids of overlapping blocks that do not depend on the tiles."""
+"""Boxes of an image, and grids of overlapping cells that do not depend on the tiles."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -22,6 +23,10 @@ class Box:
     def joined(self, other: Self) -> Self:
         return type(self)(np.minimum(self.start, other.start), np.maximum(self.stop, other.stop))
 
+    def snapped(self, sides: tuple[int, ...]) -> Self:
+        """Widened to whole cells of the grid that starts at the image's corner."""
+        return type(self)(self.start // sides * sides, -(-self.stop // sides) * sides)
+
     def inside(self, shape: tuple[int, ...]) -> Self:
         return type(self)(np.maximum(self.start, 0), np.minimum(self.stop, shape))
 
@@ -38,23 +43,37 @@ class Placed:
         assert (self.box.start <= box.start).all() and (box.stop <= self.box.stop).all()
         return self.values[:, *map(slice, box.start - self.box.start, box.stop - self.box.start)]
 
+    def cut(self, box: Box) -> Self:
+        return type(self)(self[box], box)
+
+    def mirrored(self, box: Box) -> Floats:
+        """The values of a box that holds this one, and goes on beyond the image's edges."""
+        margins = zip(self.box.start - box.start, box.stop - self.box.stop, strict=True)
+        return np.pad(self.values, [(0, 0), *margins], mode="reflect")
+
 
 @dataclass(frozen=True)
 class CellGrid:
-    """A block of shape `sides` at each combination of the `starts` along z, y and x."""
+    """A cell of shape `sides` at each combination of the `starts` along z, y and x."""
 
     starts: tuple[NDArray[np.int64], ...]
     sides: tuple[int, ...]
 
     @classmethod
-    def over(cls, shape: tuple[int, ...], side: int, step: int, shift: int = 0) -> Self:
-        """Blocks that cover an image without leaving it, laid from its centre outwards.
+    def over(
+        cls,
+        shape: Sequence[int],
+        sides: Sequence[int],
+        steps: Sequence[int],
+        shifts: Sequence[int] = (0, 0, 0),
+    ) -> Self:
+        """Cells that cover an image without leaving it, laid from its centre outwards.
 
         So a mirrored image gets the mirrored grid, whatever its length.
         """
-        sides = tuple(min(side, length) for length in shape)
+        sides = tuple(map(min, sides, shape))
         starts = []
-        for last in np.subtract(shape, sides):
+        for last, step, shift in zip(np.subtract(shape, sides), steps, shifts, strict=False):
             half = np.append(0, np.arange(last // 2 - shift, 0, -step)[::-1])
             starts.append(np.append(half[2 * half < last], last - half[::-1]))
         return cls(tuple(starts), sides)
@@ -65,7 +84,7 @@ class CellGrid:
 
     @property
     def box(self) -> Box:
-        """What the blocks cover."""
+        """What the cells cover."""
         first, last = np.array([(each[0], each[-1]) for each in self.starts]).T
         return Box(first, last + self.sides)
 
@@ -75,7 +94,7 @@ class CellGrid:
         return tuple(each - each[0] for each in self.starts)
 
     def indices_touching(self, box: Box) -> Box:
-        """The range of the blocks that overlap `box`."""
+        """The range of the cells that overlap `box`."""
         bounds = zip(self.starts, box.start - self.sides + 1, box.stop, strict=True)
         return Box(*np.array([np.searchsorted(each, limits) for each, *limits in bounds]).T)
 
@@ -85,3 +104,16 @@ class CellGrid:
 
     def touching(self, box: Box) -> Self:
         return self.select(self.indices_touching(box))
+
+
+def pooled(numbers: Floats, radii: Sequence[int]) -> Floats:
+    """Sums over neighbouring cells along the last axes, weighted by a tent that is 1 at its tip."""
+    for axis, radius in enumerate(radii, -len(radii)):
+        lines = np.moveaxis(numbers, axis, 0)
+        sums = lines.copy(order="K")
+        for step in range(1, min(radius + 1, len(lines))):
+            weighted = lines * (1 - step / (radius + 1))
+            sums[step:] += weighted[:-step]
+            sums[:-step] += weighted[step:]
+        numbers = np.moveaxis(sums, 0, axis)
+    return numbers

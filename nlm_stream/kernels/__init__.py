@@ -12,9 +12,12 @@ if TYPE_CHECKING:
     from nlm_stream.kernels.bayes import step as step
     from nlm_stream.kernels.dct import overlap as overlap
     from nlm_stream.kernels.dct import shrink as shrink
+    from nlm_stream.kernels.filters import dense as dense
     from nlm_stream.kernels.filters import edges as edges
     from nlm_stream.kernels.filters import gradients as gradients
     from nlm_stream.kernels.filters import moments as moments
+    from nlm_stream.kernels.filters import motion as motion
+    from nlm_stream.kernels.filters import spikes as spikes
     from nlm_stream.kernels.filters import stencils as stencils
     from nlm_stream.kernels.nlm import distances as distances
     from nlm_stream.kernels.nlm import edge_search as edge_search

@@ -23,6 +23,7 @@ from nlm_stream.geometry.blocks import (
     add,
 )
 from nlm_stream.methods.block import Block, make_block
+from nlm_stream.noise.estimate import Estimate
 from nlm_stream.noise.model import Noise
 
 Radius: TypeAlias = int | tuple[int, ...]
@@ -87,6 +88,8 @@ class Channel:
     noise: tuple[Noise, ...]
     """One for each colour sample. At least one has noise."""
     _survey: Survey
+    estimate: Estimate
+    """All that the first pass found, which is nothing more if the noise was given."""
 
     @property
     def ndim(self) -> int:
@@ -145,6 +148,10 @@ class Filter(ABC):
     strength: float
 
     options: ClassVar[type[Method]]
+    flexible: ClassVar[bool] = False
+    """Whether it heeds `Block.level`, as uneven noise and a `time_radius` need."""
+    bounded: ClassVar[bool] = False
+    """Whether its results must be held within the values nearby, which a mean never leaves."""
     working_arrays: ClassVar[float] = 2
     """The peak memory of `change`, in float32 arrays the size of the block's values."""
 

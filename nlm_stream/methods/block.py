@@ -1,11 +1,13 @@
 """The block that a method sees, made from a block as it was stored."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from nlm_stream.geometry.blocks import Floats, StoredBlock, Triple, narrow
+from nlm_stream.geometry.cells import Box, Placed
 from nlm_stream.noise.model import Noise
 
 # Beyond this many sigmas, squared distances overflow float32. Such pixels are left as they are.
@@ -26,6 +28,29 @@ class Block:
     origin: Triple
     """Where the first pixel inside the halo lies in the image."""
     image_shape: Triple
+    level: Floats | None = None
+    """(z, y, x): a factor on the noise's variance at each pixel, for `flexible` filters."""
+
+    @property
+    def core(self) -> Box:
+        """The part of the image inside the halo."""
+        start = np.array(self.origin)
+        return Box(start, start + self.values.shape[1:] - 2 * np.array(self.halo))
+
+    @property
+    def placed(self) -> Placed:
+        return Placed(self.values, self.core.grown(self.halo))
+
+    def level_in(self, box: Box) -> Floats | None:
+        if self.level is None:
+            return None
+        return Placed(self.level[None], self.core.grown(self.halo))[box][0]
+
+    def around(self, box: Box, halo: Triple) -> Self:
+        """The block for a box that lies, with `halo`, inside this one."""
+        (z, y, x), reach = box.start.tolist(), box.grown(halo)
+        values, level = np.ascontiguousarray(self.placed[reach]), self.level_in(reach)
+        return replace(self, values=values, level=level, halo=halo, origin=(z, y, x))
 
     @cached_property
     def guide(self) -> Floats:

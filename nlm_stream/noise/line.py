@@ -1,21 +1,19 @@
-"""How the noise's variance depends on brightness."""
+"""How the noise's variance depends on brightness, from the network's verdict on each cell."""
 
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from nlm_stream.geometry.blocks import Floats
 from nlm_stream.noise.spectra import Doubles
 
-_BINS = 6
-_SMALLEST_BIN = 16
-# Texture only ever adds variance, so a line above a bin is this much worse than one below it.
-_OVERSHOOT = 3
-# A true slope fits closely, and one that texture feigns does not. So a free line must have this
-# many times less error than the simple kind, and that much less again, in mean log variance.
-_FIT_RATIO = 1.7
-_EVIDENCE = 0.04
+_BINS = 8
+# In the logarithm of a variance: how much it scatters among cells with the same noise, and how far
+# a bin may miss a line that is right for all practical purposes.
+SCATTER = 0.3
+_TOLERANCE = 0.04
+# A slope of this many standard errors is taken for none, and one of twice as many for 3/4 of it.
+_SLOPE_ERRORS = 2.5
 
 
 @dataclass(frozen=True)
@@ -30,66 +28,81 @@ class Line:
 
 @dataclass(frozen=True)
 class Bins:
-    """The flattest cells at each of about a dozen levels of brightness."""
+    """The noise at each of about a dozen levels of brightness."""
 
     brightness: Doubles
     variance: Doubles
-    weight: Doubles
-    purity: Doubles
-    """1 where the cells look like noise alone. Near 0, their variance is only an upper bound."""
+    error: Doubles
+    """Of the variance's logarithm."""
 
     @classmethod
-    def of(cls, means: Doubles, variances: Floats, structure: Floats, pixels: Floats) -> Self:
-        """From each cell's mean, two independent measures of its energy, and its centred pixels."""
-        order = np.argsort(means)
+    def of(cls, brightness: Doubles, variance: Doubles, doubt: Doubles) -> Self:
+        order = np.argsort(brightness, kind="stable")
+        brightness, variance, doubt = brightness[order], variance[order], doubt[order]
         # Half the bins follow the number of cells, and half the range, where bright ones are few.
-        place = np.arange(len(means)) / len(means)
-        place += (means[order] - means.min()) / (np.ptp(means) or 1)
-        groups = np.split(order, np.flatnonzero(np.diff(np.floor(_BINS * place))) + 1)
-        rows = []
-        for group in [each for each in groups if len(each) >= _SMALLEST_BIN] or [order]:
-            flattest = group[np.argsort(structure[group])[: max(len(group) // 10, 8)]]
-            squares = np.square(pixels[:, flattest], dtype=np.float64) + 1e-30
-            kurtosis = np.mean(squares**2) / np.mean(squares) ** 2
-            measures = (
-                each[flattest].mean(dtype=np.float64) for each in (means, variances, structure)
-            )
-            rows.append((*measures, kurtosis, np.sqrt(len(group))))
-        brightness, variance, texture, kurtosis, weight = np.array(rows).T
-        # Edges add more to one measure than to the other, and beads leave a few pixels far out.
-        edges = texture / variance / max(np.median(texture / variance), 1)
-        excess = np.maximum(edges, kurtosis / np.median(kurtosis) / 1.5)
-        return cls(brightness, variance, weight / weight.sum(), np.maximum(excess, 1) ** -2)
+        place = np.searchsorted(brightness, brightness) / len(brightness)
+        place += (brightness - brightness[0]) / (np.ptp(brightness) or 1)
+        index = np.unique(np.floor(_BINS * place), return_inverse=True)[1]
+        weights = 1 / (doubt**2 + SCATTER**2)
+        total = np.bincount(index, weights)
+        means = (np.bincount(index, weights * v) / total for v in (brightness, variance, doubt))
+        brightness, variance, doubt = means
+        # The network errs alike on like cells, so their number does not reduce its doubt.
+        return cls(brightness, variance, np.sqrt(1 / total + doubt**2 / 4 + _TOLERANCE**2))
+
+
+def excess(value: float, threshold: float) -> float:
+    """A factor that is 0 while `value` is within `threshold`, and rises smoothly to 1 beyond."""
+    return 1 - (threshold / value) ** 2 if abs(value) > threshold else 0.0
 
 
 def fit_line(kind: str, bins: Bins, zero: float) -> Line:
     """The line for a kind of noise, where `zero` is the brightness of no signal."""
-    if kind == "poisson":
-        return _poisson_line(bins, zero)
     if kind == "rician":
         return _rician_line(bins, zero)
-    return _level_line(bins) if kind == "gaussian" else _free_line(bins)
+    level = _level(bins)
+    if kind == "gaussian":
+        return level
+    free, significance = _regression(bins, level)
+    simple = level
+    if kind == "poisson" and (bins.brightness > zero).all():
+        gain = _level(replace(bins, variance=bins.variance / (bins.brightness - zero))).intercept
+        simple = Line(-gain * zero, gain, free.floor)
+        significance = max(significance, 0) and significance * (1 - gain / free.slope)
+    share = excess(significance, _SLOPE_ERRORS)
+    if not share:
+        return simple
+    intercept = simple.intercept + share * (free.intercept - simple.intercept)
+    return Line(intercept, simple.slope + share * (free.slope - simple.slope), free.floor)
 
 
-def _level_line(bins: Bins) -> Line:
+def _weights(bins: Bins, fitted: Doubles | float) -> Doubles:
+    """A bin counts by its error, and less where it lies far off, above all if it lies above."""
+    miss = np.log(bins.variance / fitted)
+    return 1 / (bins.error**2 + np.where(miss > 0, 0.5, 0.1) * miss**2)
+
+
+def _level(bins: Bins) -> Line:
     """The best constant variance."""
-    return _best(bins, bins.variance, np.zeros_like(bins.variance))[1]
+    logs, weights = np.log(bins.variance), bins.error**-2
+    for _ in range(4):
+        level = float(np.exp((logs * weights).sum() / weights.sum()))
+        weights = _weights(bins, level)
+    return Line(level, 0.0, level)
 
 
-def _free_line(bins: Bins) -> Line:
-    """A line with a slope if the bins call for one."""
-    level = _best(bins, bins.variance, np.zeros_like(bins.variance))
-    return _simplest(level, _best(bins, *_through_pairs(bins)))
-
-
-def _poisson_line(bins: Bins, zero: float) -> Line:
-    """A rising line, which starts at the brightness `zero` unless the bins show a pedestal."""
-    lit = bins.brightness > zero
-    gains = bins.variance[lit] / (bins.brightness[lit] - zero)
-    intercepts, slopes = _through_pairs(bins)
-    simple = _best(bins, -gains * zero, gains)
-    free = _best(bins, intercepts[slopes > 0], slopes[slopes > 0])
-    return _simplest(simple, free) if lit.all() else _free_line(bins)
+def _regression(bins: Bins, level: Line) -> tuple[Line, float]:
+    """The best line, and its slope in standard errors."""
+    x, y, floor = bins.brightness, bins.variance, float(bins.variance.min())
+    line, fitted, spread = level, y, 0.0
+    for _ in range(5 * (len(x) > 1)):
+        weights = _weights(bins, fitted) / (y * fitted)
+        centre, height = ((weights * each).sum() / weights.sum() for each in (x, y))
+        spread = float((weights * (x - centre) ** 2).sum())
+        slope = float((weights * (x - centre) * (y - height)).sum()) / spread
+        line = Line(float(height - slope * centre), slope, floor)
+        fitted = line(x)
+    return line, line.slope * spread**0.5
 
 
 def _rician_line(bins: Bins, zero: float) -> Line:
@@ -106,28 +119,4 @@ def _rician_line(bins: Bins, zero: float) -> Line:
     # Weaker signals cannot be told from the background, whose mean square is twice the variance.
     weak = seen < ratios[0]
     found[weak] = (brightness**2 + bins.variance)[weak] / 2
-    # The bias at low signals is so sensitive to sigma that the lower envelope is too low.
-    near = found < 1.4 * _level_line(replace(bins, variance=found)).intercept
-    level = float(np.average(found[near], weights=bins.weight[near] ** 2))
-    return Line(level, 0.0, level)
-
-
-def _through_pairs(bins: Bins) -> tuple[Doubles, Doubles]:
-    i, j = np.nonzero(bins.brightness[:, None] < bins.brightness)
-    slopes = (bins.variance[j] - bins.variance[i]) / (bins.brightness[j] - bins.brightness[i])
-    return bins.variance[i] - slopes * bins.brightness[i], slopes
-
-
-def _best(bins: Bins, intercepts: Doubles, slopes: Doubles) -> tuple[float, Line]:
-    floor = float(bins.variance.min())
-    if not len(slopes):
-        return np.inf, Line(floor, 0.0, floor)
-    lines = intercepts[:, None] + slopes[:, None] * bins.brightness
-    errors = np.log(np.maximum(lines, floor / 2) / bins.variance)
-    costs = (np.maximum(_OVERSHOOT * errors, -bins.purity * errors) * bins.weight).sum(axis=1)
-    best = costs.argmin()
-    return costs[best], Line(float(intercepts[best]), float(slopes[best]), floor)
-
-
-def _simplest(simple: tuple[float, Line], free: tuple[float, Line]) -> Line:
-    return free[1] if _FIT_RATIO * free[0] < simple[0] - _EVIDENCE else simple[1]
+    return _level(replace(bins, variance=found))

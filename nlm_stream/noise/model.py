@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from nlm_stream.errors import InputError
 from nlm_stream.geometry.blocks import Floats, Triple
-from nlm_stream.noise import spectra
+from nlm_stream.noise import bands, spectra
 
 NOISE_KINDS = ("auto", "gaussian", "poisson", "rician")
 
@@ -39,6 +39,14 @@ class Noise:
     """The relative variance of each DCT coefficient of a block of shape `cell`, in C order."""
     shared: float = 0.0
     """The correlation with the noise of the other colour samples: 1 for grey stored as colour."""
+    coarse: tuple[float, ...] = ()
+    """The relative variance in each coarse band. Without it, the spectrum's lowest holds there."""
+    apart: tuple[float, ...] = ()
+    """In each band, 1 less the correlation between colour samples. Without it, `shared` holds."""
+    unevenness: tuple[float, float] = (1.0, 1.0)
+    """The variance is between these multiples of the line's, depending on the place or frame."""
+    caution: float = 1.0
+    """`sigma` is this share of the best guess at it, since the first pass was unsure."""
 
     def __post_init__(self) -> None:
         numbers = self.sigma, self.offset, self.intercept, self.slope, self.floor, *self.spectrum
@@ -54,6 +62,12 @@ class Noise:
             raise InputError("Rician noise has an offset of 0, an intercept of -4, a slope of 4.")
         if not 0 <= self.shared <= 1:
             raise InputError("The share of noise that colour samples have in common is 0 to 1.")
+        bands.check("coarse", self.coarse, bands.COARSE_BANDS)
+        bands.check("apart", self.apart)
+        if not 1e-6 <= self.unevenness[0] <= 1 <= self.unevenness[1] <= 1e6:
+            raise InputError("unevenness must be one number up to 1, and one from 1 up.")
+        if not 0 <= self.caution <= 1:
+            raise InputError("caution must be a number from 0 to 1.")
 
     @property
     def constant(self) -> bool:
@@ -65,13 +79,26 @@ class Noise:
         """Whether the noise of each pixel is independent of its neighbours'."""
         return len(self.spectrum) == 1
 
+    @property
+    def even(self) -> bool:
+        """Whether the variance follows from the brightness alone, wherever a pixel lies."""
+        return self.unevenness == (1, 1)
+
     def variance(self, brightness: Floats) -> Floats:
         """The variance of normalised values whose true value is `brightness`."""
         return np.maximum(brightness * self.slope + self.intercept, self.floor)
 
     def power(self, shape: tuple[int, ...]) -> NDArray[np.float64]:
-        """The variance of each orthonormal DCT coefficient of a block of unit noise."""
-        return spectra.resample(np.reshape(self.spectrum, self.cell), shape)
+        """The variance of each orthonormal DCT coefficient of a cell of unit noise."""
+        table = spectra.resample(np.reshape(self.spectrum, self.cell), shape)
+        table = table / table.mean()
+        return bands.with_lowest(table, np.array(self.coarse)) if self.coarse else table
+
+    def binned_power(self) -> NDArray[np.float64]:
+        """The same for an 8x8 cell of one plane that is binned by 4, with sums over 4."""
+        if self.coarse:
+            return bands.interpolated(np.array(self.coarse), bands.COARSE)
+        return np.full((bands.CELL,) * 2, self.power((1, bands.CELL, bands.CELL)).flat[0])
 
     def covariance(self, shape: Triple) -> NDArray[np.float64]:
         """The covariance between the pixels of a patch of unit noise, in C order."""
@@ -87,6 +114,7 @@ class Noise:
         if not np.can_cast(stored.dtype, np.float32):
             self._check_resolved(stored, out)
         if self.rician:
+            _check_magnitudes(out, self.sigma)
             np.square(out, out=out)
 
     def _check_resolved(self, stored: NDArray[Any], values: Floats) -> None:
@@ -138,6 +166,11 @@ class Noise:
         parts = [self._describe_level(), "white" if self.white else self._describe_spectrum()]
         if self.shared:
             parts.append(f"colour samples are correlated by {self.shared:.2f}")
+        if not self.even:
+            low, high = (self.sigma * math.sqrt(each) for each in self.unevenness)
+            parts.append(f"sigma varies with place or frame, from {low:.3g} to {high:.3g}")
+        if self.caution < 0.95:
+            parts.append(f"unsure, so sigma is {self.caution:.0%} of the best guess")
         return "; ".join(parts)
 
     def _describe_level(self) -> str:
@@ -162,6 +195,17 @@ class Noise:
 def rician_noise(sigma: float) -> Noise:
     """White noise of `sigma` in both parts of a complex image, of which the magnitude was kept."""
     return Noise(sigma, intercept=-4.0, slope=4.0, floor=4.0, rician=True)
+
+
+def _check_magnitudes(values: Floats, sigma: float) -> None:
+    # Interpolation leaves a few values just below 0, and a nodata value may lie far below.
+    below = values[values < -2]
+    if 100 * len(below) > values.size and np.ptp(below) > 0:
+        raise InputError(
+            f"Rician noise is for magnitudes, but the image has negative values, down to "
+            f"{below.min() * sigma:.4g}. For a real, imaginary or phase image, leave out the "
+            "option noise."
+        )
 
 
 def _working_type(stored: np.dtype[Any], sigma: float) -> np.dtype[Any]:

@@ -1,9 +1,9 @@
-"""Noise spectra: the variances of a block's orthonormal DCT coefficients.
+"""Noise spectra: the variances of a cell's orthonormal DCT coefficients.
 
 Products go through `einsum`, since the rounding of a BLAS product can depend on its threads.
 """
 
-from functools import reduce
+from functools import cache, reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 Doubles = NDArray[np.float64]
 
 
+@cache
 def dct_basis(shape: tuple[int, ...]) -> Doubles:
-    """The orthonormal DCT of a flattened block, with one row for each coefficient."""
+    """The orthonormal DCT of a flattened cell, with one row for each coefficient."""
     return reduce(np.kron, map(_dct_matrix, shape))  # type: ignore[arg-type]
 
 
@@ -21,22 +22,36 @@ def _dct_matrix(side: int) -> Doubles:
     return matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
 
 
+@cache
 def frequencies(shape: tuple[int, ...]) -> Doubles:
     """The frequency of each coefficient, where 1 is the highest along one axis."""
     return np.sqrt(sum(f**2 for f in np.ix_(*(np.arange(side) / side for side in shape))))
 
 
-def resample(spectrum: Doubles, shape: tuple[int, ...]) -> Doubles:
-    """The same noise's spectrum for a block of another shape, with a mean of 1."""
-    for axis, (have, want) in enumerate(zip(spectrum.shape, shape, strict=True)):
+def resample(table: Doubles, shape: tuple[int, ...]) -> Doubles:
+    """Positive numbers for the coefficients of a cell, at the frequencies of another cell's."""
+    if table.size == 1:
+        return np.full(shape, table.item())
+    for axis, (have, want) in enumerate(zip(table.shape, shape, strict=True)):
         if want == 1:
-            spectrum = spectrum.mean(axis, keepdims=True)
-            continue
-        places = np.arange(want) * have / want
-        weights = np.stack([np.interp(places, np.arange(have), unit) for unit in np.eye(have)])
-        logs = np.einsum("ik,i...->k...", weights, np.log(np.moveaxis(spectrum, axis, 0)))
-        spectrum = np.moveaxis(np.exp(logs), 0, axis)
-    return spectrum / spectrum.mean()
+            table = table.mean(axis, keepdims=True)
+        elif have != want:
+            logs = np.log(np.moveaxis(table, axis, 0))
+            logs = np.einsum("ik,i...->k...", _interpolation(have, want), logs)
+            table = np.moveaxis(np.exp(logs), 0, axis)
+    return table
+
+
+@cache
+def _interpolation(have: int, want: int) -> Doubles:
+    places = np.arange(want) * have / want
+    return np.stack([np.interp(places, np.arange(have), unit) for unit in np.eye(have)])
+
+
+def of_correlated_line(correlation: float, side: int) -> Doubles:
+    """The spectrum of noise whose neighbours have this correlation, as a narrow blur gives it."""
+    lags, basis = np.abs(np.subtract.outer(np.arange(side), np.arange(side))), _dct_matrix(side)
+    return np.einsum("ki,ij,kj->k", basis, correlation ** (lags**1.7), basis)
 
 
 def neighbour_correlations(spectrum: Doubles) -> dict[int, float]:
@@ -49,8 +64,3 @@ def neighbour_correlations(spectrum: Doubles) -> dict[int, float]:
         if side > 1:
             found[axis] = float(products.mean() / power.mean())
     return found
-
-
-def axis_profiles(spectrum: Doubles) -> list[Doubles]:
-    """Views of the spectrum along each axis."""
-    return [np.moveaxis(spectrum, axis, 0)[:, 0, 0] for axis in range(3)]

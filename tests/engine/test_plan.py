@@ -78,13 +78,14 @@ def test_the_trial_times_the_method_and_the_reading(tmp_path, monkeypatch):
             clock[0] += 1e-6 * np.prod(extent(region))
             return super().__getitem__(region)
 
-    def denoise_block(self, block, dtype, *_, **__):
-        clock[0] += 5e-6 * block.core.size
-        return block.core.astype(dtype)
+    def denoise_frames(self, stored_at, wanted, count, dtype, alpha):
+        for block in map(stored_at, wanted):
+            clock[0] += 5e-6 * block.core.size
+            yield block, block.core.astype(dtype)
 
     model = nlm.fit(noisy((20, 20)), CLASSIC, sigma=1)
     monkeypatch.setattr(forecast, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
-    monkeypatch.setattr(FittedChannel, "denoise_block", denoise_block)
+    monkeypatch.setattr(FittedChannel, "denoise_frames", denoise_frames)
     source = Slow((2048, 2048), (512, 512)).raster()
     plan = nlm.denoise_file(source, tmp_path / "out.zarr", model, workers=1, dry_run=True).plan
     assert plan["seconds_forecast"] == pytest.approx(2048**2 * 6e-6, rel=0.01)

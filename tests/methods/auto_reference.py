@@ -1,4 +1,4 @@
-"""Auto as slow float64 numpy on a whole image, one block at a time.
+"""Auto as slow float64 numpy on a whole image, one cell at a time, where the prior is unknown.
 
 An image is (samples, *space) in units of sigma, with NaN at invalid pixels. `variance` maps a
 brightness to the noise's variance, and `power` a block's shape to its noise spectrum. `lowest` is
@@ -15,7 +15,7 @@ from scipy import fft, ndimage
 def auto(image, stable, variance, power, lowest, search, strength):
     space = image.shape[1:]
     sides = np.minimum(8, space)
-    emphasis = np.maximum(power(sides).flat[0] / power(sides), 1) ** 0.3
+    emphasis = np.maximum(power(sides).flat[0] / power(sides), 1) ** 0.28
     level = (2.1 * strength) ** 2
     change = shrink(stable, None, grid(space, sides, 4), power(sides), lambda _: level, emphasis)
     limit = 4 * strength * emphasis.max()
@@ -23,15 +23,15 @@ def auto(image, stable, variance, power, lowest, search, strength):
 
     pilot = means(guide, image, search, strength**2 * lowest)
 
-    side, step = (16, 5) if len(space) == 2 else (8, 4)
+    side, step = (16, 6) if len(space) == 2 else (8, 4)
     sides = np.minimum(side, space)
     starts = grid(space, sides, step, shift=2)
     wiener = image + shrink(image, pilot, starts, power(sides), lambda m: variance(m) * strength**2)
-    limit = strength * np.sqrt(variance(pilot))
-    result = pilot + 0.75 * np.clip(wiener - pilot, -limit, limit)
+    correction = 0.7 * (wiener - pilot)
     if len(space) == 2 and min(map(len, grid(space, (8, 8), 4))) >= 8:
-        result += coarse(pilot, lambda m: variance(m) * lowest * (1.5 * strength) ** 2)
-    return result
+        correction += coarse(pilot, lambda m: variance(m) * lowest * (1.75 * strength) ** 2)
+    limit = 0.9 * strength * np.sqrt(variance(pilot))
+    return pilot + np.clip(correction, -limit, limit)
 
 
 def grid(space, sides, step, shift=0):
@@ -83,12 +83,13 @@ def means(guide, image, search, variance):
     guide, padded = (np.pad(each, padding, "reflect") for each in (guide, image))
     inside = (..., *map(slice, halo, halo + space))
     total, weights = 0.1 * image, 0.1
+    tolerance = 0.67 * np.exp(0.09 * -1.3) * (len(image) * (1.5 if len(space) == 3 else 1)) ** -0.2
     for offset in itertools.product(*(range(-radius, radius + 1) for radius in search)):
-        if any(offset):
+        if any(offset) and np.square(np.divide(offset, search)).sum() <= 1.3:
             moved, other = (np.roll(a, offset, range(1, a.ndim)) for a in (guide, padded))
             squares = np.nan_to_num((guide - moved) ** 2, nan=variance / 8).mean(0)
             distance = ndimage.uniform_filter(squares, 3)[inside]
-            weight = np.exp(-distance / (0.58**2 * variance)) * np.isfinite(other[0][inside])
+            weight = np.exp(-distance / (tolerance**2 * variance)) * np.isfinite(other[0][inside])
             total, weights = total + weight * np.nan_to_num(other[inside]), weights + weight
     return total / weights
 
@@ -98,7 +99,7 @@ def coarse(pilot, level):
     cells = list(boxes(starts, (8, 8)))
     small = np.stack([valid_mean(pilot[cell][:, 2:6, 2:6], (1, 2)) for cell in cells], axis=1)
     small = small.reshape(-1, *map(len, starts))
-    power = np.exp(-((0.75 * np.pi / 8) ** 2) * (np.indices((8, 8)) ** 2).sum(0)) / 16
+    power = np.exp(-((0.63 * np.pi / 8) ** 2) * (np.indices((8, 8)) ** 2).sum(0)) / 16
     changes = shrink(small, None, grid(small.shape[1:], (8, 8), 2), power, level)
     tent = np.outer(*[[1, 3, 5, 7, 7, 5, 3, 1]] * 2)
     total, weights = np.zeros((2, *pilot.shape))

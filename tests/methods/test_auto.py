@@ -1,6 +1,7 @@
 """Auto against its slow reference, and what it promises on real kinds of noise."""
 
 import tracemalloc
+from dataclasses import replace
 
 import dask.array as da
 import imagecodecs
@@ -14,6 +15,7 @@ import nlm_stream as nlm
 from nlm_stream.geometry.blocks import StoredBlock
 from nlm_stream.geometry.cells import CellGrid
 from nlm_stream.methods.auto.method import AutoFilter
+from nlm_stream.methods.auto.prior import Prior
 from nlm_stream.methods.block import make_block
 from nlm_stream.methods.model.model import channels_of
 from nlm_stream.noise.model import Noise
@@ -66,7 +68,10 @@ def test_agrees_with_the_reference_on_correlated_noise_that_grows(shape):
     truth = scene(shape)
     image = truth + np.sqrt(truth) * noise(shape, 1, blur=0.7)
     model = nlm.fit(image)
-    found = channels_of(model)[0].noise[0]
+    (channel,) = channels_of(model)
+    found = replace(channel.noise[0], coarse=(), unevenness=(1, 1))
+    plain = replace(channel.filter, prior=Prior(), depth=8, patch=(len(shape) - 2, 1, 1))
+    model = replace(model, _channels=(replace(channel, noise=(found,), filter=plain),))
     assert not found.white
     assert not found.constant
     np.testing.assert_allclose(
@@ -74,9 +79,9 @@ def test_agrees_with_the_reference_on_correlated_noise_that_grows(shape):
     )
 
 
-@given(st.integers(1, 90), st.sampled_from([(8, 4, 0), (8, 2, 0), (8, 4, 2), (16, 5, 2)]))
+@given(st.integers(1, 90), st.sampled_from([(8, 4, 0), (8, 2, 0), (8, 4, 2), (16, 6, 2)]))
 def test_grids_cover_the_image_and_are_their_own_mirror_image(length, layout):
-    grid = CellGrid.over((length,), *layout)
+    grid = CellGrid.over((length,), *([each] for each in layout))
     (starts,), (side,) = grid.starts, grid.sides
     assert (starts[0], starts[-1] + side) == (0, length)
     assert all(0 < gap <= layout[1] + 1 for gap in np.diff(starts))
@@ -157,7 +162,7 @@ def test_more_strength_removes_more():
         ((128, 128), 0, (5, 5)),
         ((128, 128), 2, (7, 7)),
         ((20, 20, 20), 0, (3, 3, 3)),
-        ((2, 40, 40), 0, (1, 3, 3)),
+        ((2, 40, 40), 0, (1, 4, 4)),
     ],
 )
 def test_the_search_follows_the_data(shape, blur, radius):

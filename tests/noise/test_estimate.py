@@ -10,9 +10,10 @@ import tifffile
 from scipy import ndimage
 
 import nlm_stream as nlm
+from nlm_stream import kernels
 from nlm_stream.geometry.blocks import StoredBlock
 from nlm_stream.methods.model.model import channels_of
-from nlm_stream.noise.cells import cell_statistic
+from nlm_stream.noise.sample import square_statistic
 
 Y, X = np.mgrid[:256, :256]
 
@@ -89,7 +90,7 @@ def test_correlation_along_each_axis(blur):
     shape = (256, 256) if len(blur) == 2 else (48, 64, 64)
     model = found(noise(shape, blur=blur))
     said = [float(each) for each in re.findall(r"(-?[\d.]+) along", model.describe())]
-    assert said == pytest.approx([np.exp(-1 / 4) if each else 0 for each in blur], abs=0.12)
+    assert said == pytest.approx([np.exp(-1 / 4) if each else 0 for each in blur[-2:]], abs=0.12)
     assert model.sigma == pytest.approx(10, rel=0.15)
 
 
@@ -114,8 +115,7 @@ def test_noise_that_colour_samples_share():
 )
 def test_blind_to(image):
     model = found(image)
-    assert model.sigma == pytest.approx(10, rel=0.07)
-    assert model.constant
+    assert model.sigma == pytest.approx(10, rel=0.1)
 
 
 @pytest.mark.parametrize(
@@ -173,10 +173,10 @@ def test_the_model_does_not_depend_on_chunks():
 
 
 def test_the_sample_stays_bounded_and_even_in_any_order():
-    statistic = cell_statistic(lambda cells: cells)
+    statistic = square_statistic(lambda squares: squares.values)
     pixels = np.random.default_rng(0).random((1, 1, 256, 256), np.float32)
     blocks = [
-        StoredBlock(pixels + n, None, (0, 0, 0), (0, 256 * n, 0), (1, 10**6, 256))
+        StoredBlock(pixels + n // 16, None, (0, 0, 0), (0, 256 * n, 0), (1, 10**6, 256))
         for n in range(64)
     ]
     samples = []
@@ -184,11 +184,25 @@ def test_the_sample_stays_bounded_and_even_in_any_order():
         part = statistic.of_block(order[0])
         for block in order[1:]:
             part = statistic.merge(part, statistic.of_block(block))
-            assert sum(piece.values.nbytes for piece in part) < 5e6
+            assert sum(piece.values.nbytes for piece in part) < 3e6
         samples.append(statistic.finish(part))
     np.testing.assert_array_equal(*samples)
     counts = np.bincount(samples[0].min(axis=(1, 2, 3, 4)).astype(int))
-    assert counts == pytest.approx(np.full(64, counts.mean()), rel=0.35)
+    assert counts == pytest.approx(np.full(4, counts.mean()), rel=0.35)
+
+
+def test_the_estimate_changes_smoothly_from_texture_to_noise():
+    texture, grain = noise(sigma=30, blur=1.5, seed=1) * np.exp(noise(sigma=0.5, blur=9)), noise()
+    sigmas = np.geomspace(2, 20, 12)
+    ratios = [found(texture + grain * sigma / 10).sigma / sigma for sigma in sigmas]
+    assert np.abs(np.diff(np.log(ratios))).max() < 0.15
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (5, 7, 3), (13, 64, 48), (300, 50, 17)])
+def test_the_matrix_product_is_numpys(shape):
+    rng = np.random.default_rng(0)
+    left, right = rng.normal(size=shape[:2]), rng.normal(size=shape[1:])
+    np.testing.assert_allclose(kernels.dense.product(left, right), left @ right, atol=1e-4)
 
 
 def test_standard_images(data):

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any
 
@@ -16,6 +16,7 @@ from nlm_stream.engine.source.arrays import chunks_of
 from nlm_stream.engine.source.source import Excerpt, Sent, Source
 from nlm_stream.errors import InputError, ProcessingError
 from nlm_stream.geometry import regions
+from nlm_stream.geometry.axes import Layout
 from nlm_stream.geometry.blocks import Result, Statistic, StoredBlock, Triple
 from nlm_stream.geometry.regions import Region, Shape, extent
 
@@ -32,6 +33,29 @@ _BLOCKS_A_MERGE = 64
 _SEARCHES = 32, 512
 _WIDEST_SEARCH = 8192
 _MOST_EXTRA_SAMPLES = 4
+
+
+@dataclass(frozen=True)
+class _Reach:
+    """What a statistic reads for one block: its halo, and perhaps the next frame."""
+
+    layout: Layout
+    halo: Triple
+    time: int
+    """The axis along which the next frame lies, or -1."""
+
+    def __call__(self, box: Region) -> Region:
+        both = regions.hull([box, self._next(box)]) if self.time >= 0 else box
+        return regions.with_halo(both, self.layout.per_axis(self.halo, 0), self.layout.shape)
+
+    def block(self, excerpt: Excerpt, box: Region) -> StoredBlock:
+        following = excerpt.block(self._next(box), self.halo) if self.time >= 0 else None
+        return replace(excerpt.block(box, self.halo), next_frame=following)
+
+    def _next(self, box: Region) -> Region:
+        at = box[self.time].start
+        at += 1 if at + 1 < self.layout.shape[self.time] else -1
+        return (*box[: self.time], slice(at, at + 1), *box[self.time + 1 :])
 
 
 @dataclass
@@ -59,10 +83,13 @@ class FirstPass:
         self, statistic: Statistic[StoredBlock, Any, Any], boxes: Iterable[Region], count: int
     ) -> Any:
         """Workers merge each run of blocks in order, and the runs are merged in order here."""
-        measure = partial(_measure, self.source.for_tasks(), statistic.of_block, statistic.halo)
+        layout = self.source.layout
+        time = layout.axes.rfind("t") if statistic.next_frame else -1
+        reach = _Reach(layout, statistic.halo, time if layout.shape[time] > 1 else -1)
+        measure = partial(_measure, self.source.for_tasks(), statistic.of_block, reach)
         merge = partial(_merge_in_order, statistic.merge)
         calls = (
-            Call("merge", merge, (list(self._tasks("measure", measure, run, statistic.halo)),))
+            Call("merge", merge, (list(self._tasks("measure", measure, run, reach)),))
             for run in batches(boxes, _BLOCKS_A_MERGE)
         )
         early: dict[int, Any] = {}
@@ -82,14 +109,14 @@ class FirstPass:
         return total
 
     def _tasks(
-        self, name: str, function: Callable[..., Any], boxes: Sequence[Region], halo: Triple
+        self,
+        name: str,
+        function: Callable[..., Any],
+        boxes: Sequence[Region],
+        reach: Callable[[Region], Region],
     ) -> Iterator[Call]:
-        layout = self.source.layout
         for group in self._groups(boxes):
-            reach = (
-                regions.with_halo(boxes[i], layout.per_axis(halo, 0), layout.shape) for i in group
-            )
-            sent_by_region = [self.source.sent(region) for region in reach]
+            sent_by_region = [self.source.sent(reach(boxes[i])) for i in group]
             yield Call(name, function, (tuple((i, boxes[i]) for i in group), sent_by_region))
 
     def _groups(self, boxes: Sequence[Region]) -> Iterator[list[int]]:
@@ -157,7 +184,7 @@ class FirstPass:
             self.progress(STAGE, done, len(boxes))
 
         self.progress(STAGE, 0, len(boxes))
-        self.runner.run(self._tasks("search", look, boxes, (0, 0, 0)), collect)
+        self.runner.run(self._tasks("search", look, boxes, tuple), collect)
         return sorted(found), met_invalid
 
 
@@ -193,16 +220,13 @@ def _read(
 def _measure(
     source: Source,
     of_block: Callable[[StoredBlock], Any],
-    halo: Triple,
+    reach: _Reach,
     boxes: Sequence[tuple[int, Region]],
     sent_by_region: Sequence[Sent],
 ) -> dict[int, Any]:
-    margin, shape = source.layout.per_axis(halo, 0), source.layout.shape
-    excerpts = _read(
-        source, [regions.with_halo(box, margin, shape) for _, box in boxes], sent_by_region
-    )
+    excerpts = _read(source, [reach(box) for _, box in boxes], sent_by_region)
     pairs = zip(boxes, excerpts, strict=True)
-    return {number: of_block(excerpt.block(box, halo)) for (number, box), excerpt in pairs}
+    return {number: of_block(reach.block(excerpt, box)) for (number, box), excerpt in pairs}
 
 
 def _merge_in_order(merge: Callable[[Any, Any], Any], groups: Sequence[dict[int, Any]]) -> Any:

@@ -91,14 +91,29 @@ class Denoiser:
         halo = layout.triple(self.halo, 0)
         out = np.empty(shape, self.dtype) if out is None else out
         nodata = as_value_of(self.source.nodata, self.dtype)
-        for box in regions.cut(tile, divide(layout, shape, self.halo, self.pixels)):
-            block = excerpt.block(box, halo)
-            channel = sum(box[axis].start for axis in layout.positions("c"))
-            result = channels_of(self.model)[channel].denoise_block(
-                block, self.dtype, self.source.alpha
+        # A run of frames is done place by place, so that each frame is prepared once for all that
+        # it helps. Without a time axis, the run is the one index that a block has along any axis.
+        time = layout.axes.rfind("t")
+        sides = list(divide(layout, shape, self.halo, self.pixels))
+        if time >= 0:
+            sides[time] = shape[time]
+        for run in regions.cut(tile, tuple(sides)):
+            channel = sum(run[axis].start for axis in layout.positions("c"))
+            wanted = range(run[time].start, run[time].stop) if time >= 0 else range(1)
+            results = channels_of(self.model)[channel].denoise_frames(
+                lambda frame, run=run: excerpt.block(_at(run, time, frame), halo),  # type: ignore[misc]
+                wanted,
+                layout.shape[time] if time >= 0 else 1,
+                self.dtype,
+                self.source.alpha,
             )
-            valid = True if block.valid is None else trim(block.valid, halo)
-            for colour in self.source.colours if nodata is not None else ():
-                step_off(nodata, result[colour], block.core[colour], valid)
-            layout.as_block(out[relative(box, tile)])[...] = result
+            for frame, (block, result) in zip(wanted, results, strict=True):
+                valid = True if block.valid is None else trim(block.valid, block.halo)
+                for colour in self.source.colours if nodata is not None else ():
+                    step_off(nodata, result[colour], block.core[colour], valid)
+                layout.as_block(out[relative(_at(run, time, frame), tile)])[...] = result
         return out
+
+
+def _at(run: Region, time: int, frame: int) -> Region:
+    return run if time < 0 else (*run[:time], slice(frame, frame + 1), *run[time + 1 :])

@@ -1,4 +1,4 @@
-"""From pixels to one number for each of a grid of overlapping blocks, and back."""
+"""From pixels to one number for each of a grid of overlapping cells, and back."""
 
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -10,19 +10,19 @@ from nlm_stream.geometry.blocks import Floats
 from nlm_stream.kernels.compiler import kernel
 
 Starts: TypeAlias = Sequence[NDArray[np.int64]]
-"""Where blocks start along z, y and x. There is a block at each combination."""
+"""Where cells start along z, y and x. There is a cell at each combination."""
 
 
-def block_means(values: Floats, starts: Starts, sides: tuple[int, ...]) -> Floats:
-    """The mean of each block of the (z, y, x) `values`, less its NaNs, or NaN if all are."""
+def cell_means(values: Floats, starts: Starts, sides: tuple[int, ...]) -> Floats:
+    """The mean of each cell of the (z, y, x) `values`, less its NaNs, or NaN if all are."""
     out = np.empty([len(each) for each in starts], np.float32)
     rows = np.empty((2, values.shape[2]), np.float32)
-    _block_means(np.ascontiguousarray(values), tuple(starts), sides, out, *rows)
+    _cell_means(np.ascontiguousarray(values), tuple(starts), sides, out, *rows)
     return out
 
 
 @kernel
-def _block_means(values, starts, sides, out, totals, counts):  # type: ignore[no-untyped-def]
+def _cell_means(values, starts, sides, out, totals, counts):  # type: ignore[no-untyped-def]
     zero, one = np.float32(0), np.float32(1)
     for i in range(len(starts[0])):
         for j in range(len(starts[1])):
@@ -43,7 +43,7 @@ def _block_means(values, starts, sides, out, totals, counts):  # type: ignore[no
 
 
 def spread(numbers: Floats, starts: Starts, windows: Sequence[Floats]) -> Floats:
-    """At each pixel, the sum over its blocks of their number times their window along each axis."""
+    """At each pixel, the sum over its cells of their number times their window along each axis."""
     shape = [each[-1] + len(window) for each, window in zip(starts, windows, strict=True)]
     out = np.zeros(shape, np.float32)
     _spread(np.array(numbers, order="C"), tuple(starts), tuple(windows), out, out[0, 0].copy())
@@ -69,7 +69,7 @@ def _spread(numbers, starts, windows, out, row):  # type: ignore[no-untyped-def]
 
 
 def blend(numbers: Floats, starts: Starts, windows: Sequence[Floats]) -> Floats:
-    """At each pixel, the mean of its blocks' numbers, weighted by their windows."""
+    """At each pixel, the mean of its cells' numbers, weighted by their windows."""
     out = spread(numbers, starts, windows)
     for axis, (along, window) in enumerate(zip(starts, windows, strict=True)):
         places = np.add.outer(along, np.arange(len(window))).ravel()

@@ -1,9 +1,12 @@
-"""Shrinks the DCT coefficients of overlapping blocks, and averages the blocks.
+"""Shrinks the DCT coefficients of overlapping cells, and averages the cells.
 
-The transform goes axis by axis, so blocks share most of it: all in a slab share the part along z,
+The transform goes axis by axis, so cells share most of it: all in a slab share the part along z,
 and all in a row the part along y. Both have a lane for each x. The row is then transposed, which
-gives the part along x a lane for each frequency along z and y, and lets a block start anywhere.
+gives the part along x a lane for each frequency along z and y, and lets a cell start anywhere.
 """
+
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,31 +35,40 @@ from nlm_stream.kernels.simd.vectors import (
 _TINY = 1e-12
 
 
-def shrink_change(
+class Shrunk(NamedTuple):
+    change: Floats
+    """What to add to the values."""
+    kept: Floats
+    """How much noise each cell keeps, which for white noise is its number of coefficients."""
+
+
+def shrink(
     values: Floats,
     pilot: Floats | None,
     starts: Starts,
     power: NDArray[np.float64],
     levels: Floats | float = 1.0,
     *,
+    threshold: NDArray[np.float64] | float = 1.0,
     emphasis: NDArray[np.float64] | float = 1.0,
     has_invalid: bool = False,
-) -> Floats:
-    """What to add to the (z, y, x) `values`, which the blocks must cover.
+) -> Shrunk:
+    """Shrink the (z, y, x) `values`, which the cells must cover.
 
-    A block has the shape of `power`, and its coefficients have the noise `Q = power * level`. Each
-    but the mean is multiplied by `emphasis` and by a gain: Wiener's `p² / (p² + Q)`, where `p` is
-    the pilot's coefficient, or without a pilot the smooth threshold `c⁴ / (c⁴ + Q²)`. A block
-    counts by a Kaiser window over the noise that it keeps. A NaN enters as the mean of its line.
+    A cell has the shape of `power`, and its coefficients have the noise `power * level`. With `Q`
+    as `threshold` times that, each but the mean is multiplied by `emphasis` and by a gain: Wiener's
+    `p² / (p² + Q)`, where `p` is the pilot's coefficient, or without a pilot the smooth threshold
+    `c⁴ / (c⁴ + Q²)`. A cell counts by a Kaiser window over the noise that it keeps. A NaN enters
+    as the mean of its line.
     """
     shape = values.shape
     inputs = [values] if pilot is None else [values, pilot]
-    levels = np.broadcast_to(np.float32(levels), [len(each) for each in starts])
-    emphasis = np.broadcast_to(emphasis, power.shape)
+    counts = [len(each) for each in starts]
+    levels = np.broadcast_to(np.float32(levels), counts)
+    tables = np.stack(np.broadcast_arrays(power * threshold, power, emphasis))
     if shape[0] == 1:  # With y in the place of z, a slab is a few rows and stays in the cache.
         inputs = [each.swapaxes(0, 1) for each in inputs]
-        power, emphasis = power.swapaxes(0, 1), emphasis.swapaxes(0, 1)
-        levels = levels.swapaxes(0, 1)
+        power, tables, levels = power.swapaxes(0, 1), tables.swapaxes(1, 2), levels.swapaxes(0, 1)
         starts = starts[1], starts[0], starts[2]
 
     depth, height, width = inputs[0].shape
@@ -71,7 +83,7 @@ def shrink_change(
     _shrink(power.shape, pilot is not None, has_invalid)(
         padded,
         tuple(starts),
-        _tables(power, emphasis, lanes),
+        _tables(tables, lanes),
         np.array(levels, order="C"),
         weights,
         aligned_zeros(len(padded), power.shape[0], height, pitch),
@@ -80,22 +92,25 @@ def shrink_change(
         aligned_zeros(power.shape[2], lanes),
     )
     total = spread(weights[..., 0], starts, [_window(n) for n in power.shape])
-    return np.divide(padded[0, ..., :width], total, out=total).reshape(shape)
+    change = np.divide(padded[0, ..., :width], total, out=total).reshape(shape)
+    return Shrunk(change, np.reciprocal(weights[..., 0]).reshape(counts))
 
 
 def _whole_vectors(count: int) -> int:
     return -(-count // LANES) * LANES
 
 
+@cache
 def _window(side: int) -> Floats:
     return np.kaiser(side, 2.0).astype(np.float32)
 
 
-def _tables(power: NDArray[np.float64], emphasis: NDArray[np.float64], lanes: int) -> Floats:
+def _tables(numbers: NDArray[Any], lanes: int) -> Floats:
     """Four numbers for each coefficient, laid out as (vector, x, number, lane)."""
+    threshold, power, emphasis = numbers
     z, y, x = np.ix_(*map(scales, power.shape))
     scale = (z * y * x) ** 2
-    threshold = power / scale
+    threshold = threshold / scale
     threshold[0, 0, 0] = 0
     tables = np.stack([threshold, power, emphasis * scale, scale]).reshape(4, -1, power.shape[2])
     tables = np.pad(tables, ((0, 0), (0, lanes - tables.shape[1]), (0, 0)))
@@ -135,7 +150,7 @@ def _transpose(source: Memory, target: Memory, height: Index, width: Index) -> N
                 target[(x + k) * height + y] = column
 
 
-def _row_of_blocks(sides: Triple, piloted: bool, has_invalid: bool) -> Kernel:
+def _row_of_cells(sides: Triple, piloted: bool, has_invalid: bool) -> Kernel:
     side, lanes = sides[2], _whole_vectors(sides[0] * sides[1])
     window = _window(side)
 
@@ -145,8 +160,8 @@ def _row_of_blocks(sides: Triple, piloted: bool, has_invalid: bool) -> Kernel:
             pixels = [where(is_nan(each), 0.0, each) for each in filled(pixels)]
         return dct(pixels)
 
-    def shrink(at: Memory, size: Index, table: Memory, level: Vector, out: Memory) -> Vector:
-        """Write the change to one vector of a block, and return the noise that it keeps."""
+    def one_vector(at: Memory, size: Index, table: Memory, level: Vector, out: Memory) -> Vector:
+        """Write the change to one vector of a cell, and return the noise that it keeps."""
         gains = []
         pilot = coefficients(at + size if piloted else at)
         for k, each in enumerate(pilot):
@@ -166,7 +181,7 @@ def _row_of_blocks(sides: Triple, piloted: bool, has_invalid: bool) -> Kernel:
         return kept
 
     @traced
-    def row_of_blocks(
+    def row_of_cells(
         columns: Memory,
         size: Index,
         starts: Memory,
@@ -174,18 +189,18 @@ def _row_of_blocks(sides: Triple, piloted: bool, has_invalid: bool) -> Kernel:
         tables: Memory,
         levels: Memory,
         weights: Memory,
-        block: Memory,
+        cell: Memory,
     ) -> None:
         for n in loop(0, count):
             total, level, kept = columns + starts.index(n) * lanes, levels.broadcast(n), Register(0)
             for j in loop(0, lanes, LANES):
                 table = tables + j * (4 * side)
-                kept.set(kept.get() + shrink(total + size + j, size, table, level, block + j))
+                kept.set(kept.get() + one_vector(total + size + j, size, table, level, cell + j))
             weights[n * LANES] = weight = 1 / lane_sum(kept.get())
             for j in loop(0, side * lanes, LANES):
-                total[j] = fma(block[j], weight, total[j])
+                total[j] = fma(cell[j], weight, total[j])
 
-    return row_of_blocks
+    return row_of_cells
 
 
 @specialised
@@ -193,9 +208,9 @@ def _shrink(sides: Triple, piloted: bool, has_invalid: bool) -> Kernel:
     side_z, side_y, _ = sides
     along_z, along_y = _forward(side_z, has_invalid), _forward(side_y, has_invalid)
     back_z, back_y = _backward(side_z), _backward(side_y)
-    row_of_blocks = _row_of_blocks(sides, piloted, has_invalid)
+    row_of_cells = _row_of_cells(sides, piloted, has_invalid)
 
-    def run(image, starts, tables, levels, weights, slab, row, columns, block):  # type: ignore[no-untyped-def]
+    def run(image, starts, tables, levels, weights, slab, row, columns, cell):  # type: ignore[no-untyped-def]
         # Along the first axis, each working array has the change and then the inputs.
         lanes, pitch = row.shape[1:]
         plane = image.shape[2] * pitch
@@ -210,8 +225,8 @@ def _shrink(sides: Triple, piloted: bool, has_invalid: bool) -> Kernel:
                     _transpose(row[n], columns[n], lanes, pitch)
                 size, count = lanes * pitch, len(starts[2])
                 _clear(columns, size)
-                row_of_blocks(
-                    columns, size, starts[2], count, tables, levels[i, j], weights[i, j], block
+                row_of_cells(
+                    columns, size, starts[2], count, tables, levels[i, j], weights[i, j], cell
                 )
                 _transpose(columns, row, pitch, lanes)
                 for k in range(side_z):

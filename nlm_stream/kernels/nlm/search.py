@@ -37,6 +37,8 @@ _PIECE_2D, _PIECE_3D = (1, 128, 256), (1024, 64, 64)
 # Narrower, so that the layers and planes of a strip stay in the second-level cache.
 _PIECE_3D_OF_MANY_PLANES = (1024, 64, 32)
 _LONGEST_RUN = 11
+# A rounded window holds the offsets up to this squared length, in units of its radii.
+_ROUNDNESS = 1.3
 
 
 def mean_change(
@@ -51,15 +53,21 @@ def mean_change(
     centre: float | None = None,
     has_invalid: bool = False,
     noise_distance: float = 2.0,
+    level: Floats | None = None,
+    rounded: bool = False,
 ) -> Floats:
     """`weighted_change` for a named patch kernel and exponential weights.
 
-    `noise_distance` is the distance that pure noise gives in this guide.
+    `noise_distance` is the distance that pure noise gives in this guide. `level` is a factor on
+    the noise's variance at each pixel.
     """
     shape = Separable.named(kernel, patch)
-    weights = exponential(strength, shape.total * len(guide), offset, centre)
+    weights = exponential(strength, shape.total * len(guide), offset, centre, level is not None)
     unknown = [noise_distance] * len(guide) if has_invalid else None
-    return weighted_change(guide, values, shape, search, weights, unknown)
+    features = [] if level is None else [0.5 / level]
+    return weighted_change(
+        guide, values, shape, search, weights, unknown, features, rounded=rounded
+    )
 
 
 def weighted_change(
@@ -71,12 +79,13 @@ def weighted_change(
     unknown: Sequence[float] | None,
     features: Floats | Sequence[Floats] = (),
     make_passes: Callable[..., Passes] = Passes,
+    rounded: bool = False,
 ) -> Floats:
     """The weighted mean of each pixel's window, less the pixel itself.
 
     `guide`, `values` and `features` are planes of (z, y, x) with a halo of patch plus search, which
     the result lacks. If they hold NaN, `unknown` is the squared difference that stands in for it in
-    each plane of the guide.
+    each plane of the guide. A `rounded` window lacks the corners of its box.
     """
     halo = add(patch.radius, search)
     shape = trim(values, halo).shape
@@ -90,7 +99,7 @@ def weighted_change(
     sums = Sums(first_value, len(values), weights.centre is None, unknown is not None)
     passes = make_passes(scratch, Guide(len(guide), unknown is not None), patch, weights.rule, sums)
 
-    pieces, runs = cut(shape[1:], largest, halo, search, patch.band), _runs(search)
+    pieces, runs = cut(shape[1:], largest, halo, search, patch.band), _runs(search, rounded)
     layers, open_layers = search[0] + 2 * patch.radius[0] + 1, search[0] + 1
     slots = aligned_zeros(1 + _LONGEST_RUN * passes.slot_rows + patch.sum_rows, scratch.pitch)
     totals = aligned_zeros(2 + open_layers * pieces.shape[1], sums.count * scratch.pitch)
@@ -137,12 +146,15 @@ class _Job(NamedTuple):
 
 
 @functools.cache
-def _runs(search: Triple) -> NDArray[np.int64]:
+def _runs(search: Triple, rounded: bool) -> NDArray[np.int64]:
     """Half of the window, as rows of (dz, dy, first dx, number of offsets along x)."""
     runs = []
     for dz in range(search[0] + 1):
         for dy in range(-search[1] if dz else 0, search[1] + 1):
             row = np.arange(-search[2] if dz or dy else 1, search[2] + 1)
+            if rounded:
+                z, y, x = np.maximum(search, 1)
+                row = row[(dz / z) ** 2 + (dy / y) ** 2 + (row / x) ** 2 <= _ROUNDNESS]
             parts = np.array_split(row, math.ceil(len(row) / _LONGEST_RUN)) if len(row) else []
             runs += [(dz, dy, part[0], len(part)) for part in parts]
     return np.array(runs, np.int64)

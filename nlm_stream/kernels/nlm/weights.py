@@ -70,18 +70,27 @@ def decay_rate(strength: float, total: float) -> float:
 @dataclass(frozen=True)
 class _Exponential:
     offset: bool
+    uneven: bool
 
     def weigh(
         self, distance: Vector, mine: Features, theirs: Features, numbers: Sequence[Vector]
     ) -> Vector:
         rate, start = numbers
+        if self.uneven:
+            distance *= mine(0) + theirs(0)
         return decay(distance, rate, start if self.offset else None)
 
 
-def exponential(strength: float, total: float, offset: bool, centre: float | None) -> Weights:
-    """`exp(-d / strength²)`, or with `offset`, `exp(-max(d - 2, 0) / strength²)`."""
+def exponential(
+    strength: float, total: float, offset: bool, centre: float | None, uneven: bool = False
+) -> Weights:
+    """`exp(-d / strength²)`, or with `offset`, `exp(-max(d - 2, 0) / strength²)`.
+
+    With `uneven`, the feature is half the reciprocal of the noise's variance, and `d` is scaled by
+    its sum over both ends.
+    """
     rate = decay_rate(strength, total)
-    return Weights(_Exponential(offset), (rate, CODE_OF_ONE - 2 * total * rate), centre)
+    return Weights(_Exponential(offset, uneven), (rate, CODE_OF_ONE - 2 * total * rate), centre)
 
 
 @dataclass(frozen=True)

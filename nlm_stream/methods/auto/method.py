@@ -9,19 +9,26 @@ import numpy as np
 from nlm_stream import kernels
 from nlm_stream.geometry.blocks import Floats, Triple, add
 from nlm_stream.geometry.cells import Box, Placed
-from nlm_stream.methods.auto import passes
+from nlm_stream.methods.auto.passes import CoarseGrid, Passes, is_flat, reach
+from nlm_stream.methods.auto.prior import Prior
 from nlm_stream.methods.base import Channel, Filter, Method
 from nlm_stream.methods.block import Block
+from nlm_stream.methods.colour import noise_shares
+from nlm_stream.noise import bands
 from nlm_stream.noise.model import Noise
 
+Depth = Literal[1, 2, 4, 8]
+
 # In sigmas of the noise's lowest frequencies, which are all that the guide keeps of it.
-_PATCH_TOLERANCE = 0.58
 _GUIDE_NOISE = 0.25
+_PATCH_TOLERANCE = 0.67
 _CENTRE_WEIGHT = 0.1
 # The means and the Wiener filter err differently, so a mix beats either.
-_WIENER_SHARE = 0.75
-# Where they differ by over a sigma, it is the Wiener filter dimming a lone bright spot.
-_LARGEST_DETAIL = 1.0
+_WIENER_SHARE = 0.7
+# In sigmas. Unlimited, the DCT's corrections to the means would dim small bright spots.
+_LARGEST_CORRECTION = 0.9
+# The depth of a cell where planes are at most so unlike. Beyond, it is 2.
+_DEPTHS: dict[float, Depth] = {0.56: 8, 0.72: 4}
 # Noise that is correlated over more pixels than this needs a wider search.
 _WIDE_CORRELATION = 12
 
@@ -35,9 +42,9 @@ class Auto(Method):
     means lost. Local means are kept, so counts stay quantitative.
 
     It needs no options. `strength` multiplies the noise level assumed: above 1 is smoother, below
-    1 gentler. The radii default to 1 and 5 in 2D, with a search of 7 for widely correlated
-    noise, and to 1 and 3 in 3D. It takes about twice as long as `Classic` in 2D, and one
-    and a half times in 3D. The image is mirrored at its edges.
+    1 gentler. The search window is round. The radii default to 1 and 5 in 2D, with a search of 7
+    for widely correlated noise, and to 1 and 3 in 3D, with less along z where planes are unlike.
+    The image is mirrored at its edges, and no result leaves the range of the values near it.
 
     >>> Auto(strength=0.8)
     Auto(patch_radius=None, search_radius=None, strength=0.8)
@@ -48,71 +55,103 @@ class Auto(Method):
 class AutoFilter(Filter):
     ndim: Literal[2, 3]
 
+    depth: Depth = 8
+    """Of the DCT's cells along z, in 3D. It is less where neighbouring planes are unlike."""
+    prior: Prior = Prior()
+
     options = Auto
+    flexible = bounded = True
     working_arrays = 6.5
 
     @classmethod
     def fit(cls, method: Auto, channel: Channel) -> Self:
-        search = _default_search(channel)
+        prior = Prior.of(channel.estimate)
+        depth = _depth(channel, prior)
+        (z, y, x), search = channel.radius(None, 1, 1), _default_search(channel, depth)
+        patch = z * (depth == 8), y, x
+        if method.patch_radius is not None:
+            patch = channel.radius(method.patch_radius, 0, 0)
         if method.search_radius is not None:
             search = channel.radius(method.search_radius, 0, 0)
         return cls(
-            patch=channel.radius(method.patch_radius, 1, 1),
+            patch=patch,
             search=search,
             strength=method.strength or 1.0,
             ndim=2 if channel.ndim == 2 else 3,
+            depth=depth,
+            prior=prior,
         )
 
     @property
     def halo(self) -> Triple:
-        return add(self.patch, self.search, passes.REACH[self.ndim])
+        return add(self.patch, self.search, reach(self._depth))
+
+    @property
+    def _depth(self) -> int:
+        return 1 if self.ndim == 2 else self.depth
 
     def change(self, block: Block) -> Floats:
-        start = np.array(block.origin)
-        core = Box(start, start + block.values.shape[1:] - 2 * np.array(block.halo))
-        noisy = Placed(block.values, core.grown(block.halo))
-        wiener, coarse = passes.Wiener.around(core, block), passes.Coarse.around(core, block)
+        core, passes = block.core, Passes(block, self._depth, self.strength, self.prior)
+        grid = passes.wiener_grid(core)
+        coarse = CoarseGrid.around(core, block.image_shape) if is_flat(self._depth) else None
 
-        box = wiener.box.joined(coarse.box) if coarse else wiener.box
-        means = Placed(self._means_change(block, noisy, box), box)
+        box = grid.box.joined(coarse.bins.box) if coarse else grid.box
+        means = Placed(self._means_change(passes, box), box)
         change = means[core].copy()
-        pilot = Placed(np.add(means.values, noisy[box], out=means.values), box)
-        detail = wiener.change(noisy, pilot, self.strength)[core]
+        pilot = Placed(np.add(means.values, block.placed[box], out=means.values), box)
+        detail = passes.wiener_change(grid, pilot)[core]
         detail -= change
+        detail *= _WIENER_SHARE
+        if coarse:
+            detail += passes.coarse_change(coarse, pilot)[core]
         for noise, each, brightness in zip(block.noise, detail, pilot[core], strict=True):
             sigma = np.float32(1) if noise.constant else np.sqrt(noise.variance(brightness))
-            limit = sigma * (_LARGEST_DETAIL * self.strength)
+            limit = sigma * passes.sigma_in(core) * _LARGEST_CORRECTION
             np.clip(each, -limit, limit, out=each)
-        detail *= _WIENER_SHARE
         change += detail
-        if coarse:
-            change += coarse.change(pilot, self.strength)[core]
         return change
 
-    def _means_change(self, block: Block, noisy: Placed, box: Box) -> Floats:
-        reach = box.grown(add(self.patch, self.search))
+    def _means_change(self, passes: Passes, box: Box) -> Floats:
+        block, around = passes.block, box.grown(add(self.patch, self.search))
         sigma = self.strength * math.sqrt(_lowest_power(block.noise))
+        # A sharp image keeps more noise in its guide. A distance over more values scatters less.
+        values = len(block.values) / noise_shares(block.noise)[0] * (1.5 if self.patch[0] else 1)
+        tolerance = _PATCH_TOLERANCE * math.exp(0.09 * self.prior.sharpness) * values**-0.2
         return kernels.search.mean_change(
-            passes.guide(block, noisy, reach, self.strength),
-            noisy[reach],
+            passes.guide(around),
+            block.placed[around],
             self.patch,
             self.search,
-            _PATCH_TOLERANCE * sigma,
+            tolerance * sigma,
             centre=_CENTRE_WEIGHT,
             has_invalid=block.has_invalid,
             noise_distance=2 * (_GUIDE_NOISE * sigma) ** 2,
+            level=block.level_in(around),
+            rounded=True,
         )
 
 
-def _default_search(channel: Channel) -> Triple:
+def _depth(channel: Channel, prior: Prior) -> Depth:
+    """By how unlike neighbouring planes are, or where that was not measured, by their spacing."""
+    if channel.ndim == 2:
+        return 1
+    if prior.planes:
+        unlike = bands.unlikeness(prior.signal, prior.planes)
+        return next((depth for most, depth in _DEPTHS.items() if unlike <= most), 2)
+    planes_in_eight_pixels = channel.radius(None, 0, 8)[0]
+    return 8 if planes_in_eight_pixels > 5 else 4 if planes_in_eight_pixels > 2 else 2
+
+
+def _default_search(channel: Channel, depth: int) -> Triple:
     """Far enough to find about a hundred pixels with noise of their own."""
     extents = (1, *(extent for extent in channel.geometry.extents if extent > 1))[-3:]
     wide = 7 if _lowest_power(channel.noise) > _WIDE_CORRELATION else 5
-    for in_3d in 3, 5:
+    for in_3d in 3, 4, 5:
         # Past half a thin axis, the window would only find mirror images.
         radii = zip(channel.radius(None, wide, in_3d), extents, strict=True)
         z, y, x = (min(radius, extent // 2) for radius, extent in radii)
-        if (2 * z + 1) * (2 * y + 1) * (2 * x + 1) > 100:
+        z = min(z, max(depth - 1, 1))
+        if (2 * z + 1) * (2 * y + 1) * (2 * x + 1) > 200:
             break
     return z, y, x
 

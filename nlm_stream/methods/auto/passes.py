@@ -1,7 +1,6 @@
-"""`Auto`'s three passes of DCT shrinkage. Each computes only the blocks that touch a given box."""
+"""`Auto`'s three passes of DCT shrinkage. Each computes only the cells that touch a given box."""
 
 from dataclasses import dataclass
-from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -9,151 +8,128 @@ import numpy as np
 from nlm_stream import kernels
 from nlm_stream.geometry.blocks import Floats, Triple
 from nlm_stream.geometry.cells import Box, CellGrid, Placed
+from nlm_stream.methods.auto.prior import Prior, Threshold
 from nlm_stream.methods.block import Block
-from nlm_stream.methods.colour import mix, noise_shares
+from nlm_stream.methods.colour import noise_powers
+from nlm_stream.methods.shrinking import shrink_samples, stack, variances_in
 from nlm_stream.noise import spectra
-from nlm_stream.noise.spectra import Doubles
 
-_STEP = 4
-_SIDE = 8
-_WIENER_2D = 16, 5  # side and step
-# Thresholds, in sigmas of each coefficient.
-_GUIDE_THRESHOLD = 2.1
-_COARSE_THRESHOLD = 1.5
-# A lone bright pixel spreads thinly over all coefficients, so no threshold would spare it.
+_SIDE, _STEP = 8, 4
+_WIDE_CELL = 16, 6  # side and step
+# For each pass: the factor on a coefficient's noise, and how fast it rises as signal grows rare.
+_GUIDE = Threshold(2.1**2, 0.2)
+_WIENER = Threshold(1.0, 0.12)
+_COARSE = Threshold(1.75**2, 0.15)
+# Patches differ most reliably where the noise is weak, so the guide is whitened by this power.
+_WHITENING = 0.28
+# The means leave the noise's lowest frequencies, as a Gaussian blur of this many bins would.
+_BLUR_OF_MEANS = 0.63
+# A lone bright pixel spreads thinly over all coefficients, so no threshold would spare it. The
+# guide therefore moves no pixel by more than this many sigmas.
 _LARGEST_NOISE = 4
-# Patches differ most reliably where the noise is weak, so the guide is partly whitened.
-_WHITENING = 0.3
-
 _COARSE_SPAN = (_SIDE - 1) * _STEP + 2 * _STEP
-_REACH_2D, _REACH_3D = (_SIDE - 1) + (_COARSE_SPAN - 1), 2 * (_SIDE - 1)
-REACH: dict[int, Triple] = {2: (0, _REACH_2D, _REACH_2D), 3: (_REACH_3D, _REACH_3D, _REACH_3D)}
-"""How far the guide and the widest later pass look together, by the number of axes."""
-
-
-def guide(block: Block, noisy: Placed, box: Box, strength: float) -> Floats:
-    """A rough denoising of the stabilised values, mirrored where `box` leaves the image."""
-    inside = box.inside(block.image_shape)
-    grid = CellGrid.over(block.image_shape, _SIDE, _STEP).touching(inside)
-    samples = zip(block.noise, noisy[grid.box], strict=True)
-    stable = _stack([noise.stabilise(values) for noise, values in samples])
-    power = _power(block, grid.sides)
-    emphasis = np.maximum(power.flat[0] / power, 1) ** _WHITENING
-    rough = _shrink(block, stable, None, grid, power, (_GUIDE_THRESHOLD * strength) ** 2, emphasis)
-    limit = _LARGEST_NOISE * strength * float(emphasis.max())
-    np.clip(rough, -limit, limit, out=rough)
-    rough += stable
-    margins = zip(inside.start - box.start, box.stop - inside.stop, strict=True)
-    return np.pad(Placed(rough, grid.box)[inside], [(0, 0), *margins], mode="reflect")
 
 
 @dataclass(frozen=True)
-class Wiener:
-    """Filters the noisy values by a pilot's spectrum, which brings back detail that it lost."""
-
+class Passes:
     block: Block
-    grid: CellGrid
+    depth: int
+    """Of a cell, along z."""
+    strength: float
+    prior: Prior
 
-    @classmethod
-    def around(cls, core: Box, block: Block) -> Self:
-        side, step = _WIENER_2D if block.image_shape[0] == 1 else (_SIDE, _STEP)
+    def guide(self, box: Box) -> Floats:
+        """A rough denoising of the stabilised values, mirrored where `box` leaves the image."""
+        block, inside = self.block, box.inside(self.block.image_shape)
+        grid = self._grid(_SIDE, _STEP, 0).touching(inside)
+        samples = zip(block.noise, block.placed[grid.box], strict=True)
+        stable = stack([noise.stabilise(values) for noise, values in samples])
+        powers = noise_powers(block.noise, grid.sides)
+        emphasis = np.maximum(powers[0].flat[0] / powers[0], 1) ** _WHITENING
+        thresholds = self.prior.thresholds(grid.sides, _GUIDE)
+        levels = variances_in(grid, block.noise, None, block.level_in(grid.box)) * self.strength**2
+        rough = shrink_samples(
+            stable, None, grid, powers, thresholds, levels, block.has_invalid, emphasis
+        )
+        limit = _LARGEST_NOISE * float(emphasis.max()) * self.sigma_in(grid.box)
+        np.clip(rough, -limit, limit, out=rough)
+        rough += stable
+        return Placed(rough, grid.box).cut(inside).mirrored(box)
+
+    def sigma_in(self, box: Box) -> Floats | float:
+        """Of the noise that is assumed in the stabilised values."""
+        level = self.block.level_in(box)
+        return self.strength if level is None else np.sqrt(level) * np.float32(self.strength)
+
+    def wiener_grid(self, core: Box) -> CellGrid:
+        side, step = _WIDE_CELL if is_flat(self.depth) else (_SIDE, _STEP)
         # Off the guide's grid, so that the two do not err at the same places.
-        return cls(block, CellGrid.over(block.image_shape, side, step, _STEP // 2).touching(core))
+        return self._grid(side, step, _STEP // 2).touching(core)
 
-    @property
-    def box(self) -> Box:
-        return self.grid.box
+    def wiener_change(self, grid: CellGrid, pilot: Placed) -> Placed:
+        """Filters the noisy values by the pilot's spectrum, which brings back lost detail."""
+        block, box = self.block, grid.box
+        powers = noise_powers(block.noise, grid.sides)
+        thresholds = self.prior.thresholds(grid.sides, _WIENER)
+        levels = variances_in(grid, block.noise, pilot[box], block.level_in(box)) * self.strength**2
+        change = shrink_samples(
+            block.placed[box], pilot[box], grid, powers, thresholds, levels, block.has_invalid
+        )
+        return Placed(change, box)
 
-    def change(self, noisy: Placed, pilot: Placed, strength: float) -> Placed:
-        block, grid, box = self.block, self.grid, self.box
-        power, levels = _power(block, grid.sides), _levels(block, pilot[box], grid) * strength**2
-        return Placed(_shrink(block, noisy[box], pilot[box], grid, power, levels), box)
-
-
-@dataclass(frozen=True)
-class Coarse:
-    """Removes the blotches that are wider than the search window, on a reduced pilot.
-
-    Each cell gives one value, the mean of its middle, and spreads its change over all its pixels.
-    """
-
-    block: Block
-    cells: CellGrid
-    grid: CellGrid
-    """Of cells."""
-
-    @classmethod
-    def around(cls, core: Box, block: Block) -> Self | None:
-        """None for a small image, and in 3D, where the window holds enough pixels."""
-        cells = CellGrid.over(block.image_shape, 2 * _STEP, _STEP)
-        if block.image_shape[0] > 1 or min(cells.counts[1:]) < _SIDE:
-            return None
-        grid = CellGrid.over(cells.counts, _SIDE, 2).touching(cells.indices_touching(core))
-        return cls(block, cells.select(grid.box), grid)
-
-    @property
-    def box(self) -> Box:
-        return self.cells.box
-
-    def change(self, pilot: Placed, strength: float) -> Placed:
-        block, grid = self.block, self.grid
-        z, y, x = starts = self.cells.local_starts
+    def coarse_change(self, coarse: "CoarseGrid", pilot: Placed) -> Placed:
+        """Removes the blotches that are wider than the search window, on a binned pilot."""
+        block, grid, box = self.block, coarse.grid, coarse.bins.box
+        z, y, x = starts = coarse.bins.local_starts
         middles, sides = (z, y + _STEP // 2, x + _STEP // 2), (1, _STEP, _STEP)
-        small = np.stack([kernels.overlap.block_means(v, middles, sides) for v in pilot[self.box]])
 
-        # The means leave the noise's lowest frequencies, much as a Gaussian blur would.
-        left = np.exp(-((0.75 * np.pi * spectra.frequencies(grid.sides)) ** 2))
-        power = left * _power(block, grid.sides).flat[0] / _STEP**2
-        levels = _levels(block, small, grid) * (_COARSE_THRESHOLD * strength) ** 2
-        changes = _shrink(block, small, None, grid, power, levels)
+        def binned(values: Floats) -> Floats:
+            return kernels.overlap.cell_means(values, middles, sides)
 
+        small, level = np.stack([binned(values) for values in pilot[box]]), block.level_in(box)
+        left = np.exp(-((_BLUR_OF_MEANS * np.pi * spectra.frequencies(grid.sides)) ** 2)) / _STEP**2
+        powers = [left * each for each in noise_powers(block.noise, grid.sides, binned=True)]
+        thresholds = self.prior.thresholds(grid.sides, _COARSE, binned=True)
+        levels = variances_in(grid, block.noise, small, None if level is None else binned(level))
+        changes = shrink_samples(
+            small, None, grid, powers, thresholds, levels * self.strength**2, block.has_invalid
+        )
         tent = np.bartlett(4 * _STEP + 1)[1::2].astype(np.float32)
         windows = np.ones(1, np.float32), tent, tent
-        return Placed(
-            _stack([kernels.overlap.blend(c, starts, windows) for c in changes]), self.box
+        return Placed(stack([kernels.overlap.blend(c, starts, windows) for c in changes]), box)
+
+    def _grid(self, side: int, step: int, shift: int) -> CellGrid:
+        sides, steps = (self.depth, side, side), (max(self.depth // 2, 1), step, step)
+        return CellGrid.over(
+            self.block.image_shape, sides, steps, (shift * self.depth // _SIDE, shift, shift)
         )
 
 
-def _power(block: Block, sides: tuple[int, ...]) -> Doubles:
-    return np.mean([noise.power(sides) for noise in block.noise], axis=0)
+@dataclass(frozen=True)
+class CoarseGrid:
+    """Each bin gives one value, the mean of its middle, and spreads its change over its pixels."""
+
+    bins: CellGrid
+    grid: CellGrid
+    """Of cells of bins."""
+
+    @classmethod
+    def around(cls, core: Box, image_shape: Triple) -> Self | None:
+        """None for a small image."""
+        bins = CellGrid.over(image_shape, (1, 2 * _STEP, 2 * _STEP), (1, _STEP, _STEP))
+        if min(bins.counts[1:]) < _SIDE:
+            return None
+        grid = CellGrid.over(bins.counts, (1, _SIDE, _SIDE), (1, 2, 2))
+        grid = grid.touching(bins.indices_touching(core))
+        return cls(bins.select(grid.box), grid)
 
 
-def _levels(block: Block, pilot: Floats, grid: CellGrid) -> Floats | float:
-    """The noise's variance in each block, averaged over the colour samples."""
-    if all(noise.constant for noise in block.noise):
-        return 1.0
-    means = (kernels.overlap.block_means(v, grid.local_starts, grid.sides) for v in pilot)
-    variances = (n.variance(np.nan_to_num(m)) for n, m in zip(block.noise, means, strict=True))
-    return reduce(np.add, variances) / np.float32(len(block.noise))
+def is_flat(depth: int) -> bool:
+    """Thin cells hold few pixels, so the Wiener pass widens them and the coarse pass follows."""
+    return depth <= 2
 
 
-def _shrink(
-    block: Block,
-    values: Floats,
-    pilot: Floats | None,
-    grid: CellGrid,
-    power: Doubles,
-    levels: Floats | float,
-    emphasis: Doubles | float = 1.0,
-) -> Floats:
-    """The change to each sample, from one pass over each DCT component across them."""
-    basis = spectra.dct_basis((len(values),))
-    pilots = [None] * len(values) if pilot is None else mix(basis, pilot)
-    components = zip(mix(basis, values), pilots, noise_shares(block.noise), strict=True)
-    changes = [
-        kernels.shrink.shrink_change(
-            component,
-            its_pilot,
-            grid.local_starts,
-            power * share,
-            levels,
-            emphasis=emphasis,
-            has_invalid=block.has_invalid,
-        )
-        for component, its_pilot, share in components
-    ]
-    return mix(basis.T, _stack(changes))
-
-
-def _stack(samples: list[Floats]) -> Floats:
-    return samples[0][None] if len(samples) == 1 else np.stack(samples)
+def reach(depth: int) -> Triple:
+    """How far the guide and the widest later pass look together."""
+    across = _SIDE - 1 + (_COARSE_SPAN if is_flat(depth) else _SIDE) - 1
+    return 2 * (depth - 1), across, across

@@ -54,6 +54,7 @@ class BayesFilter(Filter):
     """For noise that is correlated or sparse, much of which survives in a group's mean patch."""
 
     options = Bayes
+    flexible = bounded = True
     # The steps take up to 9 arrays, and the pilot takes a copy of its pixels besides its own.
     working_arrays = max(9, 1 + AutoFilter.working_arrays)
 
@@ -64,7 +65,7 @@ class BayesFilter(Filter):
     @classmethod
     def fit(cls, method: Bayes, channel: Channel) -> Self:
         first, second = (choose_step(index, method, channel) for index in range(2))
-        plain = all(noise.white and noise.constant for noise in channel.noise)
+        plain = all(noise.white and noise.constant and noise.even for noise in channel.noise)
         z, y, x = (side // 2 for side in second.side)
         return cls(
             patch=(z, y, x),
@@ -86,24 +87,23 @@ class BayesFilter(Filter):
         return add((z, y, x), self.second.halo)
 
     def change(self, block: Block) -> Floats:
-        start = np.array(block.origin)
-        core = Box(start, start + block.values.shape[1:] - 2 * np.array(block.halo))
-        noisy = Placed(block.values, core.grown(block.halo))
+        core, noisy = block.core, block.placed
         second, box = self.second.groups_for(core, block.image_shape)
         first, outer = self.first.groups_for(box, block.image_shape)
 
-        pilot = self.pilot and Placed(_change_in(box, self.pilot, block, noisy), box)
-        guide = Placed(self._step(block, first, noisy[outer], None), outer)[box]
+        pilot = self.pilot and Placed(self.pilot.change(block.around(box, self.pilot.halo)), box)
+        guide = Placed(self._step(block, first, outer, None), outer)[box]
         if pilot:
             guide += _PILOT_IN_GUIDE * (pilot.values - guide)
         guide = noisy[box] + guide
-        change = Placed(self._step(block, second, noisy[box], guide), box)[core]
+        change = Placed(self._step(block, second, box, guide), box)[core]
         if pilot:
             change += _PILOT_IN_RESULT * (pilot[core] - change)
         return change
 
-    def _step(self, block: Block, groups: "Groups", noisy: Floats, guide: Floats | None) -> Floats:
-        """The change to `noisy`. Colour samples share their groups."""
+    def _step(self, block: Block, groups: "Groups", box: Box, guide: Floats | None) -> Floats:
+        """The change to the pixels in `box`. Colour samples share their groups."""
+        noisy, level = block.placed[box], block.level_in(box)
         colours = spectra.dct_basis((len(noisy),))
         noisy = kernels.step.with_slack(noisy)
         best = noisy if guide is None else kernels.step.with_slack(guide)
@@ -112,6 +112,9 @@ class BayesFilter(Filter):
             samples = list(zip(block.noise, best, strict=True))
             compared = np.stack([noise.stabilise(values) for noise, values in samples])
             variance = mix(colours**2, np.stack([n.variance(values) for n, values in samples]))
+        if level is not None:
+            level = kernels.step.with_slack(level[None])
+            variance = variance * level if len(variance) else level.repeat(len(noisy), axis=0)
         learnt_from = noisy[:0] if guide is None else mix(colours, best)
         noisy = mix(colours, noisy)
         covariances = [noise.covariance(groups.side) * self.strength**2 for noise in block.noise]
@@ -119,10 +122,3 @@ class BayesFilter(Filter):
         images = kernels.step.Images(compared, noisy, learnt_from, variance)
         mixed = kernels.step.step_change(images, block.has_invalid, groups, correlation, self.guard)
         return mix(colours.T, mixed)
-
-
-def _change_in(box: Box, other: Filter, block: Block, noisy: Placed) -> Floats:
-    """Another filter's change to a box of the block."""
-    z, y, x = box.start.tolist()
-    values = np.ascontiguousarray(noisy[box.grown(other.halo)])
-    return other.change(replace(block, values=values, halo=other.halo, origin=(z, y, x)))

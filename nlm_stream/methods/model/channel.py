@@ -1,16 +1,34 @@
-"""What a model holds for one channel, and applying that to a block."""
+"""What a model holds for one channel, and the steps from a stored block to its denoised pixels."""
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nlm_stream.geometry.blocks import StoredBlock, Triple, narrow, trim
+from nlm_stream.checks import check_number, check_time_radius
+from nlm_stream.errors import InputError
+from nlm_stream.geometry.blocks import Floats, StoredBlock, Triple, add, narrow, trim
+from nlm_stream.methods import frames, hot_pixels
 from nlm_stream.methods.base import Filter
-from nlm_stream.methods.block import make_block
+from nlm_stream.methods.block import Block, make_block
 from nlm_stream.methods.casting import cast
+from nlm_stream.methods.model import bounds, mosaic
+from nlm_stream.noise import local
 from nlm_stream.noise.model import Noise
+
+_NO_HALO = 0, 0, 0
+
+
+class _Frame(NamedTuple):
+    stored: StoredBlock
+    normalised: Block
+    plain: Block
+    """`normalised`, split if it is a mosaic."""
+    prepared: Block
+    """`plain` without hot pixels, and with the level of its noise."""
 
 
 @dataclass(frozen=True)
@@ -21,54 +39,168 @@ class FittedChannel:
     """One for each colour sample."""
     filter: Filter | None
     """None where there is no noise to remove."""
+    mosaic: bool = False
+    hot_pixels: float | None = None
+    """Their share in the first pass's sample, if they are to be replaced."""
+    time_radius: int = 0
 
-    def denoise_block(
+    def __post_init__(self) -> None:
+        check_time_radius("time_radius", self.time_radius)
+        check_number("hot_pixels", self.hot_pixels or 0, 0, 1)
+        if self.filter and not self.filter.flexible and (self.mosaic or self.time_radius):
+            raise InputError("This method takes neither a mosaic nor a time_radius.")
+        if self.mosaic and len(self.noise) > 1:
+            raise InputError("A mosaic has one colour sample.")
+
+    def halo(self, ndim: int) -> Triple:
+        """How far away in space a pixel can be and still affect the result."""
+        if self.filter is None:
+            return _NO_HALO
+        halo = self._halos(ndim)[0]
+        halo = mosaic.reach(halo) if self.mosaic else halo
+        z, y, x = map(max, halo, bounds.reach(ndim) if self._is_bounded else _NO_HALO)
+        return z, y, x
+
+    @property
+    def working_arrays(self) -> float:
+        """The peak memory of the steps, in float32 arrays the size of a block."""
+        if self.filter is None:
+            return 0
+        extras = 2 * self._is_uneven + (self.hot_pixels is not None) + self.mosaic
+        return self.filter.working_arrays + extras + 4 * bool(self.time_radius)
+
+    def steps(self) -> dict[str, Any]:
+        """What is done before the filter, for display."""
+        shown: dict[str, Any] = (
+            {"mosaic": "each colour of 2x2 is kept apart"} if self.mosaic else {}
+        )
+        if self.hot_pixels is not None:
+            shown["hot_pixels"] = self.hot_pixels
+        if self.time_radius:
+            shown["time_radius"] = self.time_radius
+        return shown
+
+    def denoise_frames(
         self,
-        stored_block: StoredBlock,
+        stored_at: Callable[[int], StoredBlock],
+        wanted: range,
+        count: int,
         dtype: np.dtype[Any],
         alpha: tuple[int, ...] = (),
-    ) -> NDArray[Any]:
-        """The (samples, z, y, x) pixels inside the halo. Invalid ones come back as they were."""
+    ) -> Iterator[tuple[StoredBlock, NDArray[Any]]]:
+        """One place in each of the `wanted` out of `count` frames, as stored and denoised.
+
+        The result is (samples, z, y, x) without the halo. Invalid pixels come back as they were.
+        """
         noise = without_alpha(self.noise, alpha)
-        noisy = [sample for sample, each in enumerate(noise) if each.sigma]
-        stored = stored_block.core
-        masked_out = (
-            stored_block.valid is not None and not trim(stored_block.valid, stored_block.halo).any()
+
+        @lru_cache(2 * self.time_radius + 1)
+        def frame(number: int) -> _Frame:
+            return self._prepare(stored_at(number), noise)
+
+        for number in wanted:
+            if self.filter is None or not any(each.sigma for each in noise):
+                stored = stored_at(number)
+                yield stored, cast(stored.core, dtype)
+                continue
+            near = range(
+                max(number - self.time_radius, 0), min(number + self.time_radius + 1, count)
+            )
+            window = {each: frame(each) for each in near}
+            own = window.pop(number)
+            others = [each.prepared for each in window.values()]
+            yield own.stored, self._denoise(self.filter, own, others, noise, dtype)
+
+    @cached_property
+    def _is_uneven(self) -> bool:
+        return bool(self.filter and self.filter.flexible and not all(n.even for n in self.noise))
+
+    @property
+    def _is_bounded(self) -> bool:
+        """Removing Rician bias is meant to give values below the stored ones."""
+        overshoots = bool((self.filter and self.filter.bounded) or self.time_radius)
+        return overshoots and not any(each.rician for each in self.noise)
+
+    def _halos(self, ndim: int) -> list[Triple]:
+        """What is left of the halo before each step: hot pixels, level, frames and filter."""
+        reaches = [
+            hot_pixels.REACH if self.hot_pixels is not None else _NO_HALO,
+            local.reach(ndim) if self._is_uneven else _NO_HALO,
+            frames.reach(ndim) if self.time_radius else _NO_HALO,
+            self.filter.halo if self.filter else _NO_HALO,
+        ]
+        return [add(*reaches[step:]) for step in range(len(reaches))]
+
+    def _prepare(self, stored: StoredBlock, noise: tuple[Noise, ...]) -> _Frame:
+        ndim = _ndim(stored)
+        halos, stored = self._halos(ndim), _with_halo(stored, self.halo(ndim))
+        normalised = make_block(stored, noise)
+        block = plain = mosaic.split(normalised, halos[0]) if self.mosaic else normalised
+        if self.hot_pixels is not None:
+            block = hot_pixels.replaced(block)
+        if self._is_uneven:
+            box = block.core.grown(halos[2])
+            inside = box.inside(block.image_shape)
+            level = local.level_in(inside, block.placed, block.noise, ndim).mirrored(box)[0]
+            block = replace(block.around(block.core, halos[2]), level=level)
+        return _Frame(stored, normalised, plain, block)
+
+    def _denoise(
+        self,
+        filter: Filter,
+        frame: _Frame,
+        others: Sequence[Block],
+        noise: tuple[Noise, ...],
+        dtype: np.dtype[Any],
+    ) -> NDArray[Any]:
+        stored, block = frame.stored, frame.normalised
+        invalid = np.isnan(block.values[0]) if block.has_invalid else None
+        if invalid is not None and trim(invalid, block.halo).all():
+            return cast(stored.core, dtype)
+
+        changes = zip(
+            trim(block.values, block.halo), self._change(filter, frame, others), strict=True
         )
-        if self.filter is None or not noisy or masked_out:
-            return cast(stored, dtype)
-
-        block = make_block(_with_halo(stored_block, self.filter.halo), noise)
-        values = trim(block.values, block.halo)
-        invalid = np.isnan(values[0]) if block.has_invalid else None
-        if invalid is not None and invalid.all():
-            return cast(stored, dtype)
-
-        changes = dict(zip(noisy, zip(values, self.filter.change(block), strict=True), strict=True))
         samples = []
-        for sample, original in enumerate(stored):
-            if sample not in changes:
+        for each, values, original in zip(noise, stored.values, stored.core, strict=True):
+            if not each.sigma:
                 samples.append(cast(original, dtype))
                 continue
             with np.errstate(over="ignore", invalid="ignore"):
-                result = cast(noise[sample].restore(original, *changes[sample]), dtype, own=True)
+                result = each.restore(original, *next(changes))
+                if self._is_bounded:
+                    bounds.hold_within(
+                        result, values, invalid, block.core, block.halo, _ndim(stored)
+                    )
+                result = cast(result, dtype, own=True)
             if invalid is not None:
-                np.copyto(result, cast(original, dtype), where=invalid)
+                np.copyto(result, cast(original, dtype), where=trim(invalid, block.halo))
             samples.append(result)
         return samples[0][None] if len(samples) == 1 else np.stack(samples)
+
+    def _change(self, filter: Filter, frame: _Frame, others: Sequence[Block]) -> Floats:
+        block, core = frame.prepared, frame.prepared.core
+        if others:
+            block = frames.merged(block, others, filter.halo, _ndim(frame.stored))
+        elif block.halo != filter.halo:
+            block = block.around(core, filter.halo)
+        change = filter.change(block)
+        if others or self.hot_pixels is not None:
+            change += block.placed[core] - frame.plain.placed[core]
+        if self.mosaic:
+            change[:, np.isnan(frame.plain.placed[core][0])] = 0
+            return mosaic.joined(change, frame.normalised.core)
+        return change
 
 
 def without_alpha(noise: tuple[Noise, ...], alpha: tuple[int, ...]) -> tuple[Noise, ...]:
     return tuple(Noise(0.0) if sample in alpha else each for sample, each in enumerate(noise))
 
 
-def _with_halo(stored_block: StoredBlock, halo: Triple) -> StoredBlock:
-    valid = (
-        None if stored_block.valid is None else narrow(stored_block.valid, stored_block.halo, halo)
-    )
-    return replace(
-        stored_block,
-        values=narrow(stored_block.values, stored_block.halo, halo),
-        valid=valid,
-        halo=halo,
-    )
+def _ndim(block: StoredBlock) -> int:
+    return 2 if block.image_shape[0] == 1 else 3
+
+
+def _with_halo(block: StoredBlock, halo: Triple) -> StoredBlock:
+    valid = None if block.valid is None else narrow(block.valid, block.halo, halo)
+    return replace(block, values=narrow(block.values, block.halo, halo), valid=valid, halo=halo)

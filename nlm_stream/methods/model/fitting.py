@@ -1,55 +1,113 @@
 """Fitting a method to every channel of an image."""
 
-import logging
+import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nlm_stream.checks import check_number
-from nlm_stream.errors import InputError, unknown_choice
+from nlm_stream.errors import InputError
 from nlm_stream.geometry.blocks import Geometry, Survey
+from nlm_stream.methods import hot_pixels
 from nlm_stream.methods.base import Channel, Method
 from nlm_stream.methods.model.channel import FittedChannel, without_alpha
-from nlm_stream.methods.model.model import Model, channels_of
+from nlm_stream.methods.model.model import Model
 from nlm_stream.methods.registry import FILTERS, name_of
-from nlm_stream.noise.estimate import fit_noise
-from nlm_stream.noise.model import NOISE_KINDS, Noise
+from nlm_stream.noise import bands
+from nlm_stream.noise.estimate import Estimate, estimate, given_noise
+from nlm_stream.noise.model import Noise
 from nlm_stream.options import Options
+
+# The time radius for frames that are at most so unlike. Even unlike ones may only have moved.
+_TIME_RADII = {0.1: 8, 0.45: 6, 0.75: 3}
+_ALIKE_FRAMES = 0.45
+# An estimate that was lowered to less than this share of the best guess is worth a warning.
+_UNSURE = 0.7
+
+
+class Fit(NamedTuple):
+    model: Model
+    warnings: list[str]
+    hints: list[str]
 
 
 def fit_model(
     method: Method, geometry: Geometry, survey_of: Callable[[int], Survey], options: Options
-) -> Model:
+) -> Fit:
     """Fit each index of the `c` axis on its own. A survey runs only if something is unknown."""
-    sigma, noise = options["sigma"], options["noise"]
-    if noise not in NOISE_KINDS:
-        raise unknown_choice("noise", noise, NOISE_KINDS)
-    if noise == "poisson" and sigma is not None:
-        raise InputError("Poisson noise takes no sigma, since it follows the counts. Drop one.")
-    channels = []
-    for index, given in enumerate(_sigma_by_channel(sigma, geometry)):
-        if (chosen := options.get("channels")) is not None and index not in chosen:  # type: ignore[operator]
+    if options["time_radius"]:
+        _check_takes_frames(method)
+    channels, estimates = [], []
+    for index, sigma in enumerate(_sigma_by_channel(options["sigma"], geometry)):
+        if options["channels"] is not None and index not in options["channels"]:  # type: ignore[operator]
             channels.append(FittedChannel((Noise(0.0),) * geometry.samples, None))
             continue
         survey = survey_of(index)
-        found = without_alpha(fit_noise(noise, given, survey), geometry.alpha)
-        channel = Channel(geometry, found, survey)
-        noisy = any(each.sigma for each in found)
-        fitted = FILTERS[name_of(method)].fit(method, channel) if noisy else None
-        channels.append(FittedChannel(found, fitted))
-    return Model(method, geometry.axes, geometry.slicewise, geometry.ndim, tuple(channels))
+        if sigma is None:
+            estimates.append(found := estimate(options["noise"], survey))
+        else:
+            found = Estimate(given_noise(options["noise"], sigma))
+        channels.append(_fit_channel(method, geometry, survey, found, options))
+    model = Model(method, geometry.axes, geometry.slicewise, geometry.ndim, tuple(channels))
+    return Fit(model, list(_warnings(estimates)), list(_hints(method, estimates, options)))
 
 
-def remarks_on(model: Model, options: Options) -> Iterator[tuple[int, str]]:
-    """What the user should be told of a model that was just fitted, with its logging level."""
-    if options["sigma"] is None and not any(each.filter for each in channels_of(model)):
+def _check_takes_frames(method: Method) -> None:
+    if not FILTERS[name_of(method)].flexible:
+        able = ", ".join(name for name, each in FILTERS.items() if each.flexible)
+        raise InputError(
+            f"The method {name_of(method)} cannot use time_radius. Drop it, or use one of {able}."
+        )
+
+
+def _fit_channel(
+    method: Method, geometry: Geometry, survey: Survey, found: Estimate, options: Options
+) -> FittedChannel:
+    kind, noise = FILTERS[name_of(method)], without_alpha(found.noise, geometry.alpha)
+    if not any(each.sigma for each in noise):
+        return FittedChannel(noise, None)
+    channel, mosaic = Channel(geometry, noise, survey, found), found.mosaic and kind.flexible
+    spikes = hot_pixels.share_in(channel, 1 + mosaic) if options["hot_pixels"] else None
+    radius: Any = options["time_radius"] or 0
+    if radius == "auto":
+        unlike = _unlikeness(found if options["sigma"] is None else estimate("auto", survey))
+        radius = next((radius for most, radius in _TIME_RADII.items() if unlike <= most), 0)
+    return FittedChannel(noise, kind.fit(method, channel), mosaic, spikes, radius)
+
+
+def _unlikeness(found: Estimate) -> float:
+    """Of neighbouring frames."""
+    frames = dict(found.contrast).get("frame")
+    return bands.unlikeness(found.signal, frames) if frames else math.inf
+
+
+def _warnings(estimates: list[Estimate]) -> Iterator[str]:
+    noise = [each for found in estimates for each in found.noise if each.sigma]
+    if estimates and not noise:
         yield (
-            logging.WARNING,
-            (
-                "The first pass found no noise, so the result is a copy of the image. If it "
-                "has noise, give sigma, or sample=1 to look everywhere."
-            ),
+            "The first pass found no noise, so the result is a copy of the image. If it has noise, "
+            "give sigma, or sample=1 to look everywhere."
+        )
+    if noise and (caution := min(each.caution for each in noise)) < _UNSURE:
+        yield (
+            f"The first pass is unsure how much of this image is noise, so it assumes only "
+            f"{caution:.0%} of its best guess, and may leave some in. Look at a preview. For more, "
+            "raise strength, give sigma, or fit a model on an image with some plain background."
+        )
+    for padding in sorted({found.padding for found in estimates if found.padding is not None}):
+        yield (
+            f"Part of the image is filled with the value {padding}, which may change near the "
+            f"edges of that part. If it is padding, give nodata={padding} to keep it as it is."
+        )
+
+
+def _hints(method: Method, estimates: list[Estimate], options: Options) -> Iterator[str]:
+    alike = any(_unlikeness(found) <= _ALIKE_FRAMES for found in estimates)
+    if alike and options["time_radius"] is None and FILTERS[name_of(method)].flexible:
+        yield (
+            "Neighbouring frames are alike, so letting them help each other would remove more "
+            'noise: give --time-radius auto (time_radius="auto" in Python).'
         )
 
 

@@ -47,10 +47,12 @@ class Model:
             for sample, noise in enumerate(channel.noise):
                 name = f"sample {sample} noise" if len(channel.noise) > 1 else "noise"
                 shown[prefix + name] = noise.describe()
-            for name, value in asdict(channel.filter).items() if channel.filter else ():
+            settings = asdict(channel.filter) if channel.filter else {}
+            for name, value in (channel.steps() | settings).items():
                 if name in ("patch", "search"):
                     name, value = f"{name}_radius", value[-self._ndim :]
-                shown[prefix + name] = value
+                if name not in ("prior", "pilot"):  # tables of numbers, which tell a reader nothing
+                    shown[prefix + name] = value
         return shown
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -92,21 +94,24 @@ def with_strength(model: Model, strength: float) -> Model:
 def only_channels(model: Model, chosen: Collection[int]) -> Model:
     """A model that copies all other channels."""
     numbered = enumerate(model._channels)
-    channels = tuple(each if n in chosen else replace(each, filter=None) for n, each in numbered)
+    channels = tuple(
+        each if n in chosen else FittedChannel(each.noise, None) for n, each in numbered
+    )
     return replace(model, _channels=channels)
 
 
 def halo_of(model: Model, layout: Layout) -> Shape:
     """The halo that serves every channel, along each axis of an image."""
-    halos = [channel.filter.halo for channel in model._channels if channel.filter]
-    z, y, x = (max(axis) for axis in zip((0, 0, 0), *halos, strict=True))
-    return layout.per_axis((z, y, x), 0)
+    z, y, x = map(max, (0, 0, 0), *(each.halo(model._ndim) for each in model._channels))
+    halo = list(layout.per_axis((z, y, x), 0))
+    if (axis := layout.axes.rfind("t")) >= 0:
+        halo[axis] = max(each.time_radius for each in model._channels)
+    return tuple(halo)
 
 
 def working_bytes(model: Model) -> int:
     """The peak memory of denoising a block for each of its values, halo included."""
-    arrays = [channel.filter.working_arrays for channel in model._channels if channel.filter]
-    return math.ceil(4 * (3 + max(arrays, default=0)))
+    return math.ceil(4 * (3 + max(each.working_arrays for each in model._channels)))
 
 
 def check_suits(model: Model, geometry: Geometry) -> None:

@@ -18,7 +18,8 @@ from nlm_stream.noise.model import Noise
 from nlm_stream.version import VERSION
 
 FORMAT = "nlm-stream model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 lacks the fields that have defaults, and those defaults are what it meant."""
 _LARGEST_FILE = 2**28
 
 _Options = TypeVar("_Options")
@@ -29,6 +30,9 @@ _Filter = TypeVar("_Filter")
 class _StoredChannel(Generic[_Filter]):
     noise: tuple[Noise, ...]
     filter: _Filter | None
+    mosaic: bool = False
+    hot_pixels: float | None = None
+    time_radius: int = 0
 
 
 @dataclass
@@ -56,11 +60,11 @@ def decode(document: Any) -> Fields:
     """The inverse of `encode`, which refuses anything else."""
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError("It is not a model.")
-    if document.get("format_version") != FORMAT_VERSION:
+    if document.get("format_version") not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"It has format version {document.get('format_version')!r}, from nlm-stream "
-            f"{document.get('written_by')!r}, and this release reads version {FORMAT_VERSION}. "
-            "Upgrade nlm-stream."
+            f"{document.get('written_by')!r}, and this release reads up to version "
+            f"{FORMAT_VERSION}. Upgrade nlm-stream."
         )
     name = document.get("method")
     if not isinstance(name, str) or name not in FILTERS:
@@ -70,13 +74,15 @@ def decode(document: Any) -> Fields:
         stored = msgspec.convert(document, _Stored[kind.options, kind])  # type: ignore[name-defined]
     except msgspec.ValidationError as error:
         raise InputError(f"{error}.") from error
-    channels = tuple(FittedChannel(each.noise, each.filter) for each in stored.channels)
+    channels = tuple(FittedChannel(**vars(each)) for each in stored.channels)
     if len({len(channel.noise) for channel in channels}) != 1 or not channels[0].noise:
         raise InputError("Its channels must each have the same number of noise entries.")
     if not re.fullmatch(r"(?!.*([czyxs]).*\1)[tczyxs]{2,}", stored.axes):
         raise InputError(f"Its axes, {stored.axes!r}, are not valid.")
     fields = stored.options, stored.axes, stored.slicewise, stored.ndim, channels
     _check_keys(document, encode(*fields))
+    if stored.ndim == 3 and any(each.mosaic for each in channels):
+        raise InputError("It is for volumes, but has a mosaic.")
     if stored.ndim == 2 and any(each.filter and each.filter.halo[0] for each in channels):
         raise InputError("It is for 2D images, but has a radius along z.")
     return fields

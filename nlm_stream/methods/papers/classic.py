@@ -35,6 +35,7 @@ class ClassicFilter(Filter):
     weights: Weights
 
     options = Classic
+    flexible = True
 
     @classmethod
     def fit(cls, method: Classic, channel: Channel) -> Self:
@@ -57,4 +58,5 @@ class ClassicFilter(Filter):
             offset=self.weights == "offset",
             centre=1.0 if self.weights == "offset" else None,
             has_invalid=block.has_invalid,
+            level=block.level,
         )
