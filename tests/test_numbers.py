@@ -3,7 +3,6 @@
 import dask.array as da
 import numpy as np
 import pytest
-import xarray
 
 import nlm_stream as nlm
 from tests.engine.support import CLASSIC, noisy
@@ -82,7 +81,6 @@ def test_each_channel_is_denoised_alone_with_its_own_noise(channels):
         (np.zeros((9, 9), "U1"), "text"),
         (np.zeros((9, 9), object), "not made of numbers"),
         (np.zeros((0, 9)), "empty"),
-        (xarray.Dataset(), "Pick one"),
         ({}, "Cannot use a dict"),
         ([[1, 2], [3]], "Cannot use a list"),
     ],

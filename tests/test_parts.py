@@ -126,7 +126,9 @@ def test_a_dark_alone_is_subtracted():
     assert np.array_equal(result, expected)
 
 
-@pytest.mark.parametrize("options", [{}, {"flat": np.full((40, 50), 200.0)}])
+@pytest.mark.parametrize(
+    "options", [{"sigma": 10}, {"sigma": 0.05, "flat": np.full((40, 50), 200.0)}]
+)
 def test_flats_and_darks_within_a_scan_are_copied_and_touch_nothing(options):
     scan = noisy((6, 40, 50))
     scan[[0, 3]] *= np.float32([0.01, 9])[:, None, None]

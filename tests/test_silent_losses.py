@@ -41,7 +41,7 @@ def with_one(value):
         (with_one(np.nan), {"dtype": "int32"}, "NaN becomes 0"),
         (with_one(-9), {"dtype": "uint8", "nodata": -9}, "cannot hold the nodata value -9"),
         (IMAGE, {"dtype": "uint8"}, None),
-        (IMAGE.astype("uint16") * LEFT, {}, None),
+        (IMAGE.astype("uint16") * LEFT, {}, "nodata=0"),
         (with_one(np.nan).astype("float64"), {"dtype": "float32"}, None),
         (COUNTS, {"dtype": "float32"}, None),
         (COUNTS, {"sigma": 0}, None),

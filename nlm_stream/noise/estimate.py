@@ -41,22 +41,22 @@ class Estimate:
     """A value that fills whole areas, where the noise could not."""
 
 
-def estimate(kind: str, survey: Survey) -> Estimate:
-    found = survey(square_statistic(partial(_of_channel, kind, False)))
-    return found or survey(square_statistic(partial(_of_channel, kind, True), mosaic=True))
+def estimate(kind: str, survey: Survey, ndim: int) -> Estimate:
+    found = survey(square_statistic(partial(_of_channel, kind, ndim, False)))
+    return found or survey(square_statistic(partial(_of_channel, kind, ndim, True), mosaic=True))
 
 
 def given_noise(kind: str, sigma: tuple[float, ...]) -> tuple[Noise, ...]:
     return tuple(rician_noise(each) if kind == "rician" else Noise(each) for each in sigma)
 
 
-def _of_channel(kind: str, mosaic: bool, squares: Squares) -> Any:
+def _of_channel(kind: str, ndim: int, mosaic: bool, squares: Squares) -> Any:
     """An `Estimate`, or None for a mosaic that was sampled as if it were not one."""
     count = squares.values.shape[2]
     if not len(squares.rank):
         return Estimate((Noise(0.0),) * (1 if mosaic else count))
     values, centre, unit = _standardised(squares.values, squares.valid)
-    flat_and_grey = count == 1 and "plane" not in squares.directions
+    flat_and_grey = count == 1 and ndim == 2
     if flat_and_grey and is_mosaic(values[:, 0, 0], squares.valid):
         return None
 

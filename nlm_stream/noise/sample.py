@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -15,6 +15,7 @@ from nlm_stream.noise.features import Direction
 
 _MOST_SQUARES = 256
 _ENOUGH_PIXELS = 2**16
+_ARRAYS = "values", "valid", "paired", "rank"
 _INCOMPLETE = np.uint64(1 << 63)
 
 
@@ -26,6 +27,8 @@ class Squares:
     """(squares, versions, samples, 32, 32), as stored: each square, and then its partners."""
     valid: NDArray[np.bool_]
     """(squares, 32, 32). False also where a small image was mirrored to fill the square."""
+    paired: NDArray[np.bool_]
+    """Where the partners are valid too."""
     rank: NDArray[np.uint64]
     """A hash of each square's place. Squares with an invalid pixel rank last."""
     directions: tuple[Direction, ...]
@@ -36,9 +39,13 @@ class Squares:
     """From how many squares these were picked."""
 
     def select(self, which: NDArray[np.intp]) -> Self:
-        return replace(
-            self, values=self.values[which], valid=self.valid[which], rank=self.rank[which]
-        )
+        return replace(self, **{name: getattr(self, name)[which] for name in _ARRAYS})
+
+    def settled(self) -> Self:
+        """Valid only where the partners are, or without partners if they would spoil too much."""
+        if 2 * np.count_nonzero(self.paired) >= np.count_nonzero(self.valid):
+            return replace(self, valid=self.paired)
+        return replace(self, values=self.values[:, :1], directions=())
 
 
 Parts: TypeAlias = tuple[Squares, ...]
@@ -81,9 +88,8 @@ def _of_block(mosaic: bool, block: StoredBlock) -> Parts:
     if block.image_shape[axes[0]] > 1:
         sources["plane"] = values, valid, np.where(z + 1 < depth, z + 1, np.maximum(z - 1, 0))
     values = np.stack([_squares(each, planes, y, x) for each, _, planes in sources.values()], 1)
-    valid = np.logical_and.reduce(
-        [_squares(each[None], planes, y, x)[:, 0] for _, each, planes in sources.values()]
-    )
+    valids = [_squares(each[None], planes, y, x)[:, 0] for _, each, planes in sources.values()]
+    valid, paired = valids[0], reduce(np.logical_and, valids)
 
     pixels = valid.reshape(len(z), SQUARE**2)
     own = values[:, 0].reshape(len(z), -1, SQUARE**2)
@@ -91,7 +97,7 @@ def _of_block(mosaic: bool, block: StoredBlock) -> Parts:
     varying = np.flatnonzero(((own != first[..., None]) & pixels[:, None]).any(axis=(1, 2)))
     rank = _hash_places(block, axes, z, y, x) >> np.uint64(1)
     rank[~pixels.all(axis=1)] |= _INCOMPLETE
-    squares = Squares(values, valid, rank, tuple(filter(None, sources)), axes, len(varying))
+    squares = Squares(values, valid, paired, rank, tuple(filter(None, sources)), axes, len(varying))
     return (squares.select(varying[np.argsort(rank[varying])[:_MOST_SQUARES]]),)
 
 
@@ -145,19 +151,18 @@ def _merge(a: Parts, b: Parts) -> Parts:
 def _lowest_ranks(parts: Parts) -> Squares:
     if len(parts) == 1:
         return parts[0]
-    columns = zip(*((each.values, each.valid, each.rank) for each in parts), strict=True)
-    values, valid, rank = map(np.concatenate, columns)
-    joined = Squares(
-        values, valid, rank, parts[0].directions, parts[0].axes, sum(each.offered for each in parts)
-    )
-    return joined.select(np.argsort(rank, kind="stable")[:_MOST_SQUARES])
+    arrays: dict[str, Any] = {
+        name: np.concatenate([getattr(each, name) for each in parts]) for name in _ARRAYS
+    }
+    joined = replace(parts[0], **arrays, offered=sum(each.offered for each in parts))
+    return joined.select(np.argsort(joined.rank, kind="stable")[:_MOST_SQUARES])
 
 
 def _finish(finish: Callable[[Squares], Result], parts: Parts) -> Result:
     squares = _lowest_ranks(parts)
     # Half of a small image tells as much as all of it, and the first pass is much of its time.
     count = max(squares.offered // 2, _MOST_SQUARES // 2)
-    return finish(squares.select(np.arange(count)) if count < len(squares.rank) else squares)
+    return finish(squares.select(np.arange(min(count, len(squares.rank)))).settled())
 
 
 def _enough(parts: Parts) -> bool:

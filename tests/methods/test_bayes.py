@@ -17,6 +17,8 @@ from nlm_stream.geometry.blocks import Geometry, StoredBlock
 from nlm_stream.methods.base import Channel
 from nlm_stream.methods.bayes.method import BayesFilter
 from nlm_stream.methods.block import make_block
+from nlm_stream.methods.model.model import channels_of
+from nlm_stream.noise.estimate import Estimate
 from nlm_stream.noise.model import Noise
 from tests.methods import bayes_reference as reference
 
@@ -42,7 +44,9 @@ def denoise(noisy, method="bayes", **options):
 
 def fit(shape, method=None, noise=WHITE, spacing=None):
     geometry = Geometry("szyx", False, shape[1:], spacing, channels=1, samples=shape[0])
-    return BayesFilter.fit(method or nlm.Bayes(), Channel(geometry, (noise,) * shape[0], None))
+    return BayesFilter.fit(
+        method or nlm.Bayes(), Channel(geometry, (noise,) * shape[0], None, Estimate(()))
+    )
 
 
 def tile_of(noisy, halo, noise=WHITE, start=(0, 0, 0), stop=None):
@@ -128,7 +132,7 @@ def test_chunks_give_the_same_bits_with_estimated_noise():
     truth, _ = scene((1, 1, 210, 120))
     counts = np.random.default_rng(0).poisson(np.exp(truth[0, 0] / 4)).astype("f4")
     model = nlm.fit(counts, "bayes", noise="poisson")
-    assert model.statistics["pilot"]
+    assert channels_of(model)[0].filter.pilot
     lazy = nlm.denoise(da.from_array(counts, (103, 120)), model)
     np.testing.assert_array_equal(lazy.compute(), nlm.denoise(counts, model))
 

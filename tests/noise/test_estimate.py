@@ -167,6 +167,13 @@ def test_rician_sigma(levels):
     assert found(magnitude, noise="rician").sigma == pytest.approx(10, rel=0.05)
 
 
+@pytest.mark.parametrize("axes", ["tyx", "zyx"])
+def test_invalid_neighbours_do_not_hide_the_noise(axes):
+    image = noise((6, 96, 96))
+    image[::2] = np.nan
+    assert found(image, axes=axes).sigma == pytest.approx(10, rel=0.05)
+
+
 def test_the_model_does_not_depend_on_chunks():
     image = np.random.default_rng(0).poisson(20 + noise((900, 1100), 3, blur=20)).astype(np.uint16)
     assert nlm.fit(da.from_array(image, (333, 250)), sample=1) == nlm.fit(image, sample=1)

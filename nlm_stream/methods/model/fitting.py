@@ -45,7 +45,7 @@ def fit_model(
             continue
         survey = survey_of(index)
         if sigma is None:
-            estimates.append(found := estimate(options["noise"], survey))
+            estimates.append(found := estimate(options["noise"], survey, geometry.ndim))
         else:
             found = Estimate(given_noise(options["noise"], sigma))
         channels.append(_fit_channel(method, geometry, survey, found, options))
@@ -71,7 +71,9 @@ def _fit_channel(
     spikes = hot_pixels.share_in(channel, 1 + mosaic) if options["hot_pixels"] else None
     radius: Any = options["time_radius"] or 0
     if radius == "auto":
-        unlike = _unlikeness(found if options["sigma"] is None else estimate("auto", survey))
+        unlike = _unlikeness(
+            found if options["sigma"] is None else estimate("auto", survey, geometry.ndim)
+        )
         radius = next((radius for most, radius in _TIME_RADII.items() if unlike <= most), 0)
     return FittedChannel(noise, kind.fit(method, channel), mosaic, spikes, radius)
 
