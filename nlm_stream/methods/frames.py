@@ -8,6 +8,7 @@ result is a frame with less noise, and a map of how much is left, for a filter t
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,11 @@ def reach(ndim: int) -> Triple:
     return add((z, y, x), _SEARCH[ndim], (ndim - 2, 1, 1))
 
 
+def overhang(ndim: int) -> Triple:
+    """How far beyond the image's edges it reads."""
+    return add(_MOVING[ndim], _SEARCH[ndim])
+
+
 def _margin(ndim: int) -> Triple:
     """How many cells beyond those that touch a pixel can affect it."""
     overlapping = (2 * (ndim - 2), 2, 2)
@@ -68,7 +74,7 @@ def merged(block: Block, others: Sequence[Block], halo: Triple, ndim: int) -> Bl
     ours, our_level = block.placed[box], block.level_in(box)
     variance = variances_in(grid, block.noise, ours, our_level)
     detail = _split(block, ours, grid, variance, block.has_invalid)[1]
-    smoothed = _smoothed(block, moving, ndim)
+    smoothed, least_error = _smoothed(block, moving, ndim), _smoothed_noise(block, ndim)
     event = _spread(1 / (_PIXEL**2 * variance * np.ones(grid.counts)), grid)
 
     total = np.zeros_like(ours)
@@ -77,7 +83,7 @@ def merged(block: Block, others: Sequence[Block], halo: Triple, ndim: int) -> Bl
         around = other.placed[moving.grown(_SEARCH[ndim])]
         guides = smoothed, _smoothed(other, moving, ndim)
         moved = kernels.motion.followed(
-            *guides, around, _MOVING[ndim], _SEARCH[ndim], _MOTION_MARGIN
+            *guides, around, _MOVING[ndim], _SEARCH[ndim], _MOTION_MARGIN, least_error
         )
         theirs, has_invalid = Placed(moved, moving)[box], block.has_invalid or other.has_invalid
         their_variance = variances_in(grid, block.noise, theirs, other.level_in(box))
@@ -88,8 +94,12 @@ def merged(block: Block, others: Sequence[Block], halo: Triple, ndim: int) -> Bl
             continue
         noise += _noise_of_means(block, gaps, grid, variance + their_variance)
         # A pixel that has plainly changed, as in a flash, takes nothing from the other frame.
-        change = np.square(gaps - noise, out=gaps).max(axis=0) * event
-        share = _spread(agreement, grid) / (1 + np.square(change, out=change))
+        gaps -= noise
+        change = reduce(np.maximum, np.square(gaps, out=gaps))
+        change *= event
+        change *= change
+        change += 1
+        share = np.divide(_spread(agreement, grid), change, out=change)
         if has_invalid:
             np.nan_to_num(share, copy=False)
             np.nan_to_num(noise, copy=False)
@@ -150,6 +160,14 @@ def _smoothed(block: Block, box: Box, ndim: int) -> Floats:
     grey = sum(rest, first)
     grey = np.nan_to_num(grey) if block.has_invalid else grey
     return trim(kernels.stencils.smooth(grey, range(3 - ndim, 3), _SMOOTHING, False), margin)[None]
+
+
+def _smoothed_noise(block: Block, ndim: int) -> float:
+    """The least squared difference that noise leaves between two of those planes."""
+    sides = _SIDES[ndim]
+    passed = np.ix_(*(np.cos(np.pi / 2 * np.arange(side) / side) ** 4 for side in sides))
+    power = float(np.mean(noise_powers(block.noise, sides)[0] * math.prod(passed)))
+    return 2 * len(block.noise) * power * min(each.unevenness[0] for each in block.noise)
 
 
 def _split(

@@ -13,7 +13,7 @@ from nlm_stream.geometry.blocks import Result, Statistic, StoredBlock, Triple
 from nlm_stream.noise.bands import SQUARE
 from nlm_stream.noise.features import Direction
 
-_MOST_SQUARES = 256
+_MOST_SQUARES = 192
 _ENOUGH_PIXELS = 2**16
 _ARRAYS = "values", "valid", "paired", "rank"
 _INCOMPLETE = np.uint64(1 << 63)
@@ -160,8 +160,8 @@ def _lowest_ranks(parts: Parts) -> Squares:
 
 def _finish(finish: Callable[[Squares], Result], parts: Parts) -> Result:
     squares = _lowest_ranks(parts)
-    # Half of a small image tells as much as all of it, and the first pass is much of its time.
-    count = max(squares.offered // 2, _MOST_SQUARES // 2)
+    # A part of a small image tells as much as all of it, and the first pass is much of its time.
+    count = max(squares.offered // 3, _MOST_SQUARES // 2)
     return finish(squares.select(np.arange(min(count, len(squares.rank)))).settled())
 
 

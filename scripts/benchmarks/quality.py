@@ -1,13 +1,15 @@
 """The default, told nothing, against peers that are told the noise and tuned on the truth."""
 
 import argparse
+from functools import partial
 
 import imagecodecs
 import nibabel
 import numpy as np
+import tifffile
 from common import data_folder, print_table, psnr
 from scipy import ndimage
-from skimage.restoration import denoise_nl_means, estimate_sigma
+from skimage.restoration import denoise_nl_means
 
 import nlm_stream as nlm
 
@@ -55,20 +57,57 @@ def tuned_scikit_image(truth, noisy, sigma, all_radii, colour):
     )
 
 
+def pairs(folder):
+    """Each group's (noisy, truth, axes), with the truth at the noisy image's gain and offset."""
+    for group in sorted(each for each in (folder / "real/pairs").iterdir() if each.is_dir()):
+        found = []
+        for path in sorted(group.glob("*_noisy.tif")):
+            noisy = tifffile.imread(path).astype(np.float32)
+            truth = tifffile.imread(str(path).replace("_noisy.", "_truth.")).astype(float)
+            axes = "yxs" if noisy.shape[-1] == 3 else "zyx"[-noisy.ndim :]
+            if group.name.startswith("movie"):
+                axes = "tyx" if noisy.ndim == 3 else "tzyx"
+            for part in [np.s_[..., n] for n in range(3)] if axes == "yxs" else [...]:
+                truth[part] = matched(truth[part], noisy[part])
+            found.append((noisy, truth, axes))
+        yield group.name, found
+
+
+def matched(truth, noisy):
+    """The line is fitted on blurred copies, where the reference's own noise cannot flatten it."""
+    blurred = (ndimage.gaussian_filter(each, 2, axes=(-2, -1)).ravel() for each in (truth, noisy))
+    return np.polyfit(*blurred, 1)[0] * (truth - truth.mean()) + noisy.mean(dtype=float)
+
+
+def gain(truth, noisy, result):
+    return psnr(truth, result) - psnr(truth, noisy)
+
+
+def tuned_blur(truth, noisy, axes):
+    space = [n for n, letter in enumerate(axes) if letter in "zyx"]
+    blur = partial(ndimage.gaussian_filter, noisy, axes=space)
+    return max(climb(lambda width: gain(truth, noisy, blur(width)), 0.8, 1.08), 0)
+
+
 def real_pairs(folder):
     rows = []
-    for path in sorted((folder / "real/fluorescence/fmd").glob("*_noisy.png")):
-        name = path.name.removesuffix("_noisy.png")
-        noisy, truth = read(path), read(path.with_name(f"{name}_gt.png")).astype(float)
-        # The mean of many frames has drifted in brightness from the single one.
-        truth = np.polyval(np.polyfit(truth.ravel(), noisy.ravel(), 1), truth)
-        blur = max(psnr(truth, ndimage.gaussian_filter(noisy, w)) for w in np.arange(0.5, 3, 0.05))
-        usual = psnr(truth, scikit_image(noisy, estimate_sigma(noisy), (2, 5), 0.8))
-        auto = psnr(truth, nlm.denoise(noisy))
-        rows.append([name, psnr(truth, noisy), usual, blur, auto, auto - blur])
-    rows.append(["mean", *np.mean([row[1:] for row in rows], axis=0)])
-    peers = "scikit-image, own estimate", "Gaussian blur, tuned"
-    print_table(["Real pair", "Noisy", *peers, "Auto", "Gain over the blur"], rows)
+    for name, found in pairs(folder):
+        if not name.startswith("movie"):
+            denoise = partial(nlm.denoise, hot_pixels=name == "neutron")
+            blur = np.mean([tuned_blur(truth, noisy, axes) for noisy, truth, axes in found])
+            auto = [gain(truth, noisy, denoise(noisy, axes=axes)) for noisy, truth, axes in found]
+            rows.append([name, len(found), blur, np.mean(auto), np.mean(auto) - blur, min(auto)])
+    rows.append(["mean", "", *np.mean([row[2:5] for row in rows], axis=0), ""])
+    print_table(["Group", "Pairs", "Blur, tuned", "Auto", "Lead", "Auto's least"], rows)
+
+
+def movies(folder):
+    rows = []
+    for name, found in pairs(folder):
+        for noisy, truth, axes in found if name.startswith("movie") else ():
+            results = (nlm.denoise(noisy, axes=axes, time_radius=r) for r in (0, 2, "auto"))
+            rows.append([name, *(gain(truth, noisy, result) for result in results)])
+    print_table(["Movie", "Frame by frame", "Radius 2", "Auto"], rows)
 
 
 def added_noise(folder):
@@ -94,7 +133,7 @@ def added_noise(folder):
 
 
 if __name__ == "__main__":
-    tables = {"real": real_pairs, "added": added_noise}
+    tables = {"real": real_pairs, "movies": movies, "added": added_noise}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=tables, help="print one table")
     only = parser.parse_args().only

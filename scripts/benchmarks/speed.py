@@ -6,8 +6,11 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import dask.array as da
 import numpy as np
@@ -17,8 +20,11 @@ from common import add_noise, print_table
 from speed_peers import PEERS, SIGMA, scikit_image
 
 import nlm_stream as nlm
+from nlm_stream import kernels
+from nlm_stream.engine import request
 from nlm_stream.kernels.compiler import kernel
 from nlm_stream.kernels.simd.vectors import LANES, Register, fma, loop, traced
+from nlm_stream.methods.auto.passes import Passes
 
 FLAT, VOLUME = (2048, 2048), (96, 128, 128)
 RADII = {
@@ -33,6 +39,20 @@ RADII = {
 FIRST_RUNS = "auto", "classic", "bayes"
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+sse4.2"}
 OPERATIONS_PER_OFFSET = 10.5
+# The operations that each stage of `Auto` needs for a pixel, by the number of axes. A DCT of 8
+# takes 4.5 a value and one of 16 takes 7.4, along each axis as often as cells overlap so far.
+# A gain takes 8 a coefficient. The search has 96 offsets in 2D, and 146 in 3D.
+_GUIDE_2D = 2 * 4.5 * (2 + 4) + 8 * 4
+OPERATIONS = {
+    2: [
+        0,
+        _GUIDE_2D,
+        96 * 10.5,
+        3 * 7.4 * (2.7 + 7.1) + 8 * 7.1,
+        (2 * 4.5 * (4 + 16) + 8 * 16) / 16,
+    ],
+    3: [0, 2 * 4.5 * (2 + 4 + 8) + 8 * 8, 146 * 10.5, 3 * 4.5 * (2 + 4 + 8) + 8 * 8, 0],
+}
 LEAST_SECONDS = 1
 
 
@@ -97,7 +117,11 @@ def classic():
 
 
 def methods():
-    cases = {f"`{name}`": (name, radii) for name, radii in RADII.items() if name != "classic"}
+    cases = {
+        f"`{name}`": (name, radii)
+        for name, radii in RADII.items()
+        if name not in ("classic", "auto")
+    }
     cases["`edge`, radii 2 and 5"] = nlm.Edge(patch_radius=2, search_radius=5), {2: (2, 5)}
     rows = {name: [name] for name in cases}
     for shape in FLAT, VOLUME:
@@ -113,6 +137,68 @@ def methods():
             row += [own, f"{other / own:.1f}x"]
     header = [text for shape in (FLAT, VOLUME) for text in (f"{label(shape)}, s", "scikit-image")]
     print_table(["Method", *header], rows.values())
+
+
+def default():
+    """`Auto` beside scikit-image, and where its time goes."""
+    stages = {
+        "first pass": (request, "fit_model"),
+        "guide": (Passes, "guide"),
+        "search": (kernels.search, "mean_change"),
+        "Wiener": (Passes, "wiener_change"),
+        "coarse": (Passes, "coarse_change"),
+    }
+    floor, totals, rows = (
+        floor_nanoseconds() / OPERATIONS_PER_OFFSET,
+        [],
+        [[name] for name in stages],
+    )
+    for shape in (512, 512), FLAT, VOLUME:
+        image = scene(shape)
+        peer = scikit_image(image, *RADII["classic"][image.ndim])
+        own, other = race(ours(image, "auto"), peer, rounds=2)
+        totals.append([label(shape), own, f"{other / own:.1f}x"])
+        spent = min((timed(ours(image, "auto"), stages) for _ in range(5)), key=lambda s: s["all"])
+        for row, operations in zip(rows, OPERATIONS[image.ndim], strict=True):
+            seconds = spent[row[0]]
+            least = operations * floor * image.size / 1e9
+            share = f"{seconds / spent['all']:.0%}" if seconds else ""
+            row.append(f"{share}, {seconds / least:.1f}x" if least else share)
+    print_table(["`Auto`", "Seconds", "scikit-image"], totals)
+    print_table(["Stage", *(row[0] for row in totals)], rows)
+
+
+def timed(call, stages):
+    """The seconds that one call spends in each of some functions, and in all."""
+    spent = Counter()
+
+    def timer(name, function):
+        def run(*arguments, **keywords):
+            start = time.perf_counter()
+            result = function(*arguments, **keywords)
+            spent[name] += time.perf_counter() - start
+            return result
+
+        return run
+
+    with ExitStack() as stack:
+        for name, (owner, attribute) in stages.items():
+            stack.enter_context(
+                mock.patch.object(owner, attribute, timer(name, getattr(owner, attribute)))
+            )
+        timer("all", call)()
+    return spent
+
+
+def frames():
+    rows = []
+    for shape, axes in ((16, 512, 512), "tyx"), ((8, 48, 128, 128), "tzyx"):
+        movie = add_noise(np.broadcast_to(scene(shape[1:]), shape), SIGMA)
+        for method in "auto", "classic":
+            run = partial(nlm.denoise, movie, method, axes=axes, workers=1)
+            apart, together = race(run, partial(run, time_radius=2), rounds=2)
+            rows.append([f"`{method}`, {label(shape)}", apart, together, together / apart])
+    print_table(["Movie", "Frame by frame, s", "Radius 2, s", "Ratio"], rows)
 
 
 def avx2():
@@ -184,7 +270,10 @@ def start():
 
 
 if __name__ == "__main__":
-    tables = {each.__name__: each for each in (classic, methods, avx2, files, sizes, start)}
+    tables = {
+        each.__name__: each
+        for each in (classic, default, methods, frames, avx2, files, sizes, start)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(tables)}; all by default")
     parser.add_argument("--no-headings", action="store_true")

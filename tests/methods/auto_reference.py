@@ -85,7 +85,7 @@ def means(guide, image, search, variance):
     total, weights = 0.1 * image, 0.1
     tolerance = 0.67 * np.exp(0.09 * -1.3) * (len(image) * (1.5 if len(space) == 3 else 1)) ** -0.2
     for offset in itertools.product(*(range(-radius, radius + 1) for radius in search)):
-        if any(offset) and np.square(np.divide(offset, search)).sum() <= 1.3:
+        if any(offset) and np.square(np.divide(offset, search)).sum() <= 1.2:
             moved, other = (np.roll(a, offset, range(1, a.ndim)) for a in (guide, padded))
             squares = np.nan_to_num((guide - moved) ** 2, nan=variance / 8).mean(0)
             distance = ndimage.uniform_filter(squares, 3)[inside]

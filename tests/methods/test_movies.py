@@ -136,5 +136,5 @@ def test_what_cannot_use_frames_is_refused_by_name():
 def test_each_cell_is_fetched_from_where_it_moved_to():
     ours = scene((42, 74))[None, None].astype(np.float32)
     theirs = np.roll(ours, (2, -3), (2, 3))
-    followed = kernels.motion.followed(ours, theirs, theirs, (1, 32, 32), (0, 5, 5), 0.25)
+    followed = kernels.motion.followed(ours, theirs, theirs, (1, 32, 32), (0, 5, 5), 0.25, 0.0)
     np.testing.assert_array_equal(followed, ours[..., 5:-5, 5:-5])

@@ -1,8 +1,8 @@
-"""The tile function that every driver calls: from a window of the image to denoised pixels."""
+"""The tile function that every driver calls: from an excerpt of the image to denoised pixels."""
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from nlm_stream.engine.source.nodata import as_value_of, step_off
 from nlm_stream.engine.source.source import Excerpt, Sent, Source
 from nlm_stream.geometry import regions
 from nlm_stream.geometry.axes import Layout
-from nlm_stream.geometry.blocks import Triple, trim
+from nlm_stream.geometry.blocks import StoredBlock, Triple, trim
 from nlm_stream.geometry.regions import Region, Shape, extent, relative
 from nlm_stream.methods.model.model import (
     Model,
@@ -87,8 +87,8 @@ class Denoiser:
         return self.source.read([self.reach(tile)], [sent])[0]
 
     def denoise(self, tile: Region, excerpt: Excerpt, out: Any = None) -> NDArray[Any]:
+        _keep_freed_memory()
         layout, shape = self.source.layout, extent(tile)
-        halo = layout.triple(self.halo, 0)
         out = np.empty(shape, self.dtype) if out is None else out
         nodata = as_value_of(self.source.nodata, self.dtype)
         # A run of frames is done place by place, so that each frame is prepared once for all that
@@ -98,10 +98,12 @@ class Denoiser:
         if time >= 0:
             sides[time] = shape[time]
         for run in regions.cut(tile, tuple(sides)):
-            channel = sum(run[axis].start for axis in layout.positions("c"))
+            channel = channels_of(self.model)[sum(run[a].start for a in layout.positions("c"))]
+            room = tuple(max(p.start, n - p.stop) for p, n in zip(run, layout.shape, strict=True))
+            halo = channel.halo_within(layout.triple(room, 0), len(layout.space))
             wanted = range(run[time].start, run[time].stop) if time >= 0 else range(1)
-            results = channels_of(self.model)[channel].denoise_frames(
-                lambda frame, run=run: excerpt.block(_at(run, time, frame), halo),  # type: ignore[misc]
+            results = channel.denoise_frames(
+                partial(_block_at, excerpt, run, time, halo),
                 wanted,
                 layout.shape[time] if time >= 0 else 1,
                 self.dtype,
@@ -113,6 +115,20 @@ class Denoiser:
                     step_off(nodata, result[colour], block.core[colour], valid)
                 layout.as_block(out[relative(_at(run, time, frame), tile)])[...] = result
         return out
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Have glibc reuse a block's scratch arrays, where it would return them to the system.
+
+    It keeps twice the largest allocation that was freed so far, up to 32 MiB. Without this, page
+    faults took a quarter of `Auto`'s time. The array is never touched, so it costs no memory.
+    """
+    np.empty(31 * 2**20, np.uint8)
+
+
+def _block_at(excerpt: Excerpt, run: Region, time: int, halo: Triple, frame: int) -> StoredBlock:
+    return excerpt.block(_at(run, time, frame), halo)
 
 
 def _at(run: Region, time: int, frame: int) -> Region:

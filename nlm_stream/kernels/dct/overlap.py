@@ -74,5 +74,6 @@ def blend(numbers: Floats, starts: Starts, windows: Sequence[Floats]) -> Floats:
     for axis, (along, window) in enumerate(zip(starts, windows, strict=True)):
         places = np.add.outer(along, np.arange(len(window))).ravel()
         totals = np.bincount(places, np.tile(window, len(along))).astype(np.float32)
-        out /= totals.reshape(-1, *[1] * (2 - axis))
+        if (totals != 1).any():
+            out *= np.reciprocal(totals).reshape(-1, *[1] * (2 - axis))
     return out

@@ -1,8 +1,10 @@
 """Finding where each cell of one frame has moved to in another, and fetching it from there."""
 
+from functools import cache
 from itertools import product
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nlm_stream.geometry.blocks import Floats, Triple
 from nlm_stream.kernels.compiler import kernel
@@ -23,20 +25,36 @@ WIDTH = 32
 
 
 def followed(
-    ours: Floats, theirs: Floats, values: Floats, sides: Triple, search: Triple, margin: float
+    ours: Floats,
+    theirs: Floats,
+    values: Floats,
+    sides: Triple,
+    search: Triple,
+    margin: float,
+    noise: float,
 ) -> Floats:
     """`values` with each cell taken from where `theirs` is most like `ours`.
 
     All are (samples, z, y, x) with a halo of `search`, which the result lacks, around whole cells.
     `ours` and `theirs` have one sample and no NaN, and are smooth, so that every other row will do.
-    A cell stays in place unless moving cuts its squared error by the share `margin`.
+    A cell stays in place unless moving cuts its squared error by the share `margin`. It is not
+    even tried where that would take less than `noise`, the squared error of one pixel.
     """
-    offsets = sorted(product(*(range(-r, r + 1) for r in search)), key=lambda o: np.dot(o, o))
     shape = [n - 2 * r for n, r in zip(values.shape[1:], search, strict=True)]
     result = np.empty((len(values), *shape), np.float32)
     arrays = (np.ascontiguousarray(each) for each in (ours[0], theirs[0], values))
-    _follow(*arrays, np.array(offsets), sides, search, 1 - margin, result, aligned_empty(LANES))
+    floor = noise * -(-sides[0] // 2) * (sides[1] // 2) * WIDTH
+    _follow(
+        *arrays, _offsets(search), sides, search, 1 - margin, floor, result, aligned_empty(LANES)
+    )
     return result
+
+
+@cache
+def _offsets(search: Triple) -> NDArray[np.int64]:
+    """The nearest first, so that a tie goes to the least motion."""
+    offsets = product(*(range(-radius, radius + 1) for radius in search))
+    return np.array(sorted(offsets, key=lambda offset: np.dot(offset, offset)))
 
 
 @traced
@@ -54,7 +72,7 @@ def _squared_error(
 
 
 @kernel
-def _follow(ours, theirs, values, offsets, sides, search, bonus, result, error):  # type: ignore[no-untyped-def]
+def _follow(ours, theirs, values, offsets, sides, search, bonus, floor, result, error):  # type: ignore[no-untyped-def]
     steps = ours.shape[1] * ours.shape[2], ours.shape[2]
     mine, others = ours.reshape(-1), theirs.reshape(-1)
     for z in range(0, result.shape[1], sides[0]):
@@ -68,6 +86,8 @@ def _follow(ours, theirs, values, offsets, sides, search, bonus, result, error):
                     _squared_error(mine[here:], others[there:], sides[:2], steps, error)
                     if error[0] < least:
                         least, best = error[0] * (bonus if n == 0 else 1), n
+                    if n == 0 and least < floor:
+                        break
                 dz, dy = offsets[best, 0] + search[0], offsets[best, 1] + search[1]
                 first = x + offsets[best, 2] + search[2]
                 for s in range(len(values)):

@@ -38,7 +38,7 @@ _PIECE_2D, _PIECE_3D = (1, 128, 256), (1024, 64, 64)
 _PIECE_3D_OF_MANY_PLANES = (1024, 64, 32)
 _LONGEST_RUN = 11
 # A rounded window holds the offsets up to this squared length, in units of its radii.
-_ROUNDNESS = 1.3
+_ROUNDNESS = 1.2
 
 
 def mean_change(

@@ -61,7 +61,7 @@ class AutoFilter(Filter):
 
     options = Auto
     flexible = bounded = True
-    working_arrays = 6.5
+    working_arrays = 5
 
     @classmethod
     def fit(cls, method: Auto, channel: Channel) -> Self:
@@ -97,9 +97,8 @@ class AutoFilter(Filter):
 
         box = grid.box.joined(coarse.bins.box) if coarse else grid.box
         means = Placed(self._means_change(passes, box), box)
-        change = means[core].copy()
-        pilot = Placed(np.add(means.values, block.placed[box], out=means.values), box)
-        detail = passes.wiener_change(grid, pilot)[core]
+        pilot = Placed(means.values + block.placed[box], box)
+        change, detail = means[core], passes.wiener_change(grid, pilot)[core]
         detail -= change
         detail *= _WIENER_SHARE
         if coarse:
@@ -108,8 +107,7 @@ class AutoFilter(Filter):
             sigma = np.float32(1) if noise.constant else np.sqrt(noise.variance(brightness))
             limit = sigma * passes.sigma_in(core) * _LARGEST_CORRECTION
             np.clip(each, -limit, limit, out=each)
-        change += detail
-        return change
+        return change + detail
 
     def _means_change(self, passes: Passes, box: Box) -> Floats:
         block, around = passes.block, box.grown(add(self.patch, self.search))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from nlm_stream.checks import check_number, check_time_radius
 from nlm_stream.errors import InputError
-from nlm_stream.geometry.blocks import Floats, StoredBlock, Triple, add, narrow, trim
+from nlm_stream.geometry.blocks import Floats, StoredBlock, Triple, add, trim
 from nlm_stream.methods import frames, hot_pixels
 from nlm_stream.methods.base import Filter
 from nlm_stream.methods.block import Block, make_block
@@ -61,12 +61,25 @@ class FittedChannel:
         z, y, x = map(max, halo, bounds.reach(ndim) if self._is_bounded else _NO_HALO)
         return z, y, x
 
+    def halo_within(self, room: Triple, ndim: int) -> Triple:
+        """The halo for a block from which the image goes on for at most `room` along each axis.
+
+        The steps before the filter read far within the image, but only a little beyond it.
+        """
+        halo = self.halo(ndim)
+        if self.filter is None or self.mosaic:
+            return halo
+        reaches = self.filter.halo, local.reach(ndim), frames.overhang(ndim), bounds.reach(ndim)
+        z, y, x = map(max, *reaches)
+        z, y, x = map(min, halo, add(room, (z, y, x), hot_pixels.REACH))
+        return z, y, x
+
     @property
     def working_arrays(self) -> float:
         """The peak memory of the steps, in float32 arrays the size of a block."""
         if self.filter is None:
             return 0
-        extras = 2 * self._is_uneven + (self.hot_pixels is not None) + self.mosaic
+        extras = self._is_uneven + (self.hot_pixels is not None) + self.mosaic
         return self.filter.working_arrays + extras + 4 * bool(self.time_radius)
 
     def steps(self) -> dict[str, Any]:
@@ -90,6 +103,7 @@ class FittedChannel:
     ) -> Iterator[tuple[StoredBlock, NDArray[Any]]]:
         """One place in each of the `wanted` out of `count` frames, as stored and denoised.
 
+        `stored_at` gives a frame's block, with `halo_within`.
         The result is (samples, z, y, x) without the halo. Invalid pixels come back as they were.
         """
         noise = without_alpha(self.noise, alpha)
@@ -133,16 +147,17 @@ class FittedChannel:
 
     def _prepare(self, stored: StoredBlock, noise: tuple[Noise, ...]) -> _Frame:
         ndim = _ndim(stored)
-        halos, stored = self._halos(ndim), _with_halo(stored, self.halo(ndim))
+        halos = self._halos(ndim)
         normalised = make_block(stored, noise)
         block = plain = mosaic.split(normalised, halos[0]) if self.mosaic else normalised
         if self.hot_pixels is not None:
             block = hot_pixels.replaced(block)
         if self._is_uneven:
-            box = block.core.grown(halos[2])
+            z, y, x = map(min, halos[2], block.halo)
+            box = block.core.grown((z, y, x))
             inside = box.inside(block.image_shape)
             level = local.level_in(inside, block.placed, block.noise, ndim).mirrored(box)[0]
-            block = replace(block.around(block.core, halos[2]), level=level)
+            block = replace(block.around(block.core, (z, y, x)), level=level)
         return _Frame(stored, normalised, plain, block)
 
     def _denoise(
@@ -199,8 +214,3 @@ def without_alpha(noise: tuple[Noise, ...], alpha: tuple[int, ...]) -> tuple[Noi
 
 def _ndim(block: StoredBlock) -> int:
     return 2 if block.image_shape[0] == 1 else 3
-
-
-def _with_halo(block: StoredBlock, halo: Triple) -> StoredBlock:
-    valid = None if block.valid is None else narrow(block.valid, block.halo, halo)
-    return replace(block, values=narrow(block.values, block.halo, halo), valid=valid, halo=halo)
