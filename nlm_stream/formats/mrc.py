@@ -42,28 +42,28 @@ _OF_A_CAMERA = (b"FEI1", b"FEI2", b"SERI", b"AGAR")
 _OF_A_CRYSTAL = (b"CCP4", b"MRCO")
 
 
-def _byte_order(block: bytes) -> str:
+def _byte_order(content: bytes) -> str:
     # Old files have no machine stamp, but only one byte order gives them small numbers.
-    mode, axis = np.frombuffer(block, "<u4")[[3, 16]]
+    mode, axis = np.frombuffer(content, "<u4")[[3, 16]]
     return "<" if max(mode, axis) < 2**16 else ">"
 
 
-def _parse(block: bytes) -> Any:
-    layout = np.dtype((np.record, _LAYOUT.newbyteorder(_byte_order(block))))
-    return np.recarray((), layout, buf=bytearray(block))
+def _parse(content: bytes) -> Any:
+    layout = np.dtype((np.record, _LAYOUT.newbyteorder(_byte_order(content))))
+    return np.recarray((), layout, buf=bytearray(content))
 
 
-def _imod_flags(block: bytes) -> int | None:
-    stamp, flags = np.frombuffer(block, f"{_byte_order(block)}i4")[38:40]
+def _imod_flags(content: bytes) -> int | None:
+    stamp, flags = np.frombuffer(content, f"{_byte_order(content)}i4")[38:40]
     return int(flags) if stamp == _IMOD_STAMP else None
 
 
 def _open(path: str) -> tuple[Any, RawPixels]:
-    block = read_start(path, _LAYOUT.itemsize)
-    if len(block) < _LAYOUT.itemsize:
+    content = read_start(path, _LAYOUT.itemsize)
+    if len(content) < _LAYOUT.itemsize:
         raise EOFError("it is shorter than an MRC header")
-    header = _parse(block)
-    stamp, times, waves = np.frombuffer(block, f"{_byte_order(block)}i2")[[48, 90, 98]]
+    header = _parse(content)
+    stamp, times, waves = np.frombuffer(content, f"{_byte_order(content)}i2")[[48, 90, 98]]
     if stamp == _PRIISM_STAMP and max(times, waves) > 1:
         raise InputError(
             f"{path} is a DeltaVision or Priism file, whose sections mix channels or times. "
@@ -76,7 +76,7 @@ def _open(path: str) -> tuple[Any, RawPixels]:
             f"{path} is damaged, or has MRC mode {header.mode}, which is not read. "
             "Convert it to mode 0, 1, 2, 6 or 12, for example with IMOD's newstack."
         ) from error
-    if header.mode == 0 and _has_unsigned_bytes(header, _imod_flags(block)):
+    if header.mode == 0 and _has_unsigned_bytes(header, _imod_flags(content)):
         dtype = np.dtype(np.uint8)
     shape = mrcfile.utils.data_shape_from_header(header)
     if header.nsymbt < 0 or prod(shape[:-2]) != header.nz:
@@ -197,9 +197,9 @@ def _new_header(raster: Raster) -> Any:
 
 def _kept_header(raster: Raster) -> Any:
     """The input's header, made true of a region of its image and of a voxel size given since."""
-    block, shape = raster.native[_HEADER], raster.pixels.shape
-    header = _parse(block)
-    steps, starts, flags = _steps(header), _starts(header), _imod_flags(block)
+    content, shape = raster.native[_HEADER], raster.pixels.shape
+    header = _parse(content)
+    steps, starts, flags = _steps(header), _starts(header), _imod_flags(content)
     by_index = not any(header.origin.item()) and any(header[name] for name in starts.values())
     sign = -1 if flags is not None and not flags & _IMOD_USUAL_ORIGIN else 1
     depth = header.mz if len(shape) == 4 else header.nz
@@ -293,11 +293,11 @@ def _write(path: Path, finished: Finished) -> None:
             summary.add(slab)
             file.write(slab.data)
         header.dmin, header.dmax, header.dmean, header.rms = summary.fields()
-        block = bytearray(header.tobytes())
-        if _imod_flags(bytes(block)) is not None:
-            block[156 if byte_order == "<" else 159] |= _IMOD_SIGNED
+        content = bytearray(header.tobytes())
+        if _imod_flags(bytes(content)) is not None:
+            content[156 if byte_order == "<" else 159] |= _IMOD_SIGNED
         file.seek(0)
-        file.write(block)
+        file.write(content)
 
 
 READER = Reader(_series, _read)

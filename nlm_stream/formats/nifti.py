@@ -208,9 +208,9 @@ def _slots(raster: Raster) -> list[int | None]:
 
 
 def _input_header(raster: Raster) -> Any:
-    block = raster.native[_AFFINE]
-    kind = nibabel.Nifti1Header if len(block) == 348 else nibabel.Nifti2Header
-    return kind(block, check=False).as_byteswapped("=")
+    content = raster.native[_AFFINE]
+    kind = nibabel.Nifti1Header if len(content) == 348 else nibabel.Nifti2Header
+    return kind(content, check=False).as_byteswapped("=")
 
 
 def _output_header(raster: Raster) -> Any:

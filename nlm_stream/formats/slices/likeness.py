@@ -17,8 +17,8 @@ _PAIRS = 7
 _SIDE = 1024
 """Of the central square that is looked at."""
 _MOST_DECODED = 1 << 24
-_CELLS = 24
-_LEAST_CELL = 2
+_BINS = 24
+_LEAST_BIN = 2
 _LEAST_STRUCTURE = 0.5
 """The share of a file's reduced variance that must be more than noise, for it to be judged."""
 _CHANCE = (-0.3, 0.2)
@@ -46,17 +46,17 @@ def are_unrelated(paths: Sequence[str], open_slice: Callable[[str], Raster]) -> 
 
 
 def _structure(raster: Raster) -> NDArray[np.float64] | None:
-    """Cells less their surroundings, scaled so that two of the same scene have a product of 1."""
+    """Bins less their surroundings, scaled so that two of the same scene have a product of 1."""
     plane = _centre(raster)
-    sides = [max(_LEAST_CELL, length // _CELLS) // 2 * 2 for length in plane.shape]
+    sides = [max(_LEAST_BIN, length // _BINS) // 2 * 2 for length in plane.shape]
     rows, columns = (length // side for length, side in zip(plane.shape, sides, strict=True))
-    if min(rows, columns) < _CELLS // 2:
+    if min(rows, columns) < _BINS // 2:
         return None
     quarters = plane[: rows * sides[0], : columns * sides[1]].reshape(
         rows, 2, sides[0] // 2, columns, 2, sides[1] // 2
     )
     quarters = quarters.mean(axis=(2, 5), dtype=np.float64)
-    # Two halves of each cell show the same structure under different noise.
+    # Two halves of each bin show the same structure under different noise.
     one = _less_surroundings(quarters[:, 0, :, 0] + quarters[:, 1, :, 1])
     other = _less_surroundings(quarters[:, 0, :, 1] + quarters[:, 1, :, 0])
     both, shared = (one + other) / 2, np.vdot(one, other)
@@ -78,6 +78,6 @@ def _centre(raster: Raster) -> NDArray[Any]:
     return np.where(present, scaled, 0)
 
 
-def _less_surroundings(cells: NDArray[np.float64]) -> NDArray[np.float64]:
-    around = np.lib.stride_tricks.sliding_window_view(cells, (5, 5)).mean(axis=(2, 3))
-    return cells[2:-2, 2:-2] - around
+def _less_surroundings(bins: NDArray[np.float64]) -> NDArray[np.float64]:
+    around = np.lib.stride_tricks.sliding_window_view(bins, (5, 5)).mean(axis=(2, 3))
+    return bins[2:-2, 2:-2] - around

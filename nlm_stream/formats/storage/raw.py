@@ -88,11 +88,11 @@ def slabs(pixels: Pixels, order: Sequence[int], dtype: np.dtype[Any]) -> Iterato
     """Flat runs that together make the C-ordered array `pixels.transpose(order)`."""
     shape = tuple(pixels.shape[axis] for axis in order)
     room = _SLAB_BYTES // dtype.itemsize
-    cell: Shape = ()
+    slab: Shape = ()
     for length in reversed(shape):
-        cell = (max(1, min(length, room)), *cell)
+        slab = (max(1, min(length, room)), *slab)
         room //= length
-    for _, box in pieces(whole(shape), cell):
+    for _, box in pieces(whole(shape), slab):
         values = pixels[tuple(box[axis] for axis in np.argsort(order))]
         yield np.ascontiguousarray(values.transpose(order), dtype).reshape(-1)
 

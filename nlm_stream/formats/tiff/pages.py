@@ -50,9 +50,11 @@ class _Page:
         with Path(self.path).open("rb", buffering=-1 if self.coding.raw is None else 0) as file:
             for index, part in pieces(box, segment):
                 number = sum(i * stride for i, stride in zip(index, strides, strict=True))
-                cell = tuple(slice(i * n, (i + 1) * n) for i, n in zip(index, segment, strict=True))
+                covered = tuple(
+                    slice(i * n, (i + 1) * n) for i, n in zip(index, segment, strict=True)
+                )
                 stored = self.offsets[number] and self.counts[number]
-                piece = self._segment(file, number, relative(part, cell)) if stored else fill
+                piece = self._segment(file, number, relative(part, covered)) if stored else fill
                 values[relative(part, box)] = piece
 
     def _segment(self, file: BinaryIO, number: int, inside: Region) -> NDArray[Any]:
