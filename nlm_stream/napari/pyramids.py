@@ -96,4 +96,4 @@ def _tiff_levels(image: nlm.Image, path: str, series_path: str) -> list[Any]:
     # tifffile drops axes of length 1.
     lacking = [axis for axis, length in enumerate(image.data.shape) if length == 1]
     letters = "".join(letter for axis, letter in enumerate(image.axes) if axis not in lacking)
-    return [np.expand_dims(_by_plane(array, letters), lacking) for array in arrays]
+    return [np.expand_dims(_by_plane(array, letters), tuple(lacking)) for array in arrays]

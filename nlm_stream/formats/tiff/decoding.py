@@ -83,8 +83,8 @@ def _decode_stream(
         return _decode_image(page, data, number, tables)[:, :rows]
     # The predictor for floats has a byte order of its own.
     order = page.parent.byteorder if page.predictor <= PREDICTOR.HORIZONTAL else "="
-    values = np.frombuffer(stream, page.dtype.newbyteorder(order), rows * columns * samples)
-    values = values.reshape(1, rows, columns, samples)
+    flat = np.frombuffer(stream, page.dtype.newbyteorder(order), rows * columns * samples)
+    values = flat.reshape(1, rows, columns, samples)
     if page.predictor == PREDICTOR.NONE:
         return values
     values = values.astype(page.dtype)

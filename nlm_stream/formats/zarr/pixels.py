@@ -43,8 +43,9 @@ def location_of(array: Any) -> str:
     """The absolute path or the URL of an open array, or "" if it has neither."""
     store = array.store
     if isinstance(store, LocalStore | ZipStore):
-        root = locate(store.root if isinstance(store, LocalStore) else store.path)
-        return f"{root}/{array.path}".rstrip("/")
+        # A zip store that reads a file object has no path.
+        root = store.root if isinstance(store, LocalStore) else store.path
+        return f"{locate(root)}/{array.path}".rstrip("/") if root else ""
     if isinstance(store, FsspecStore):
         return locate(store.fs.unstrip_protocol(f"{store.path}/{array.path}"))
     return ""
