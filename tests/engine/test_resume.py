@@ -93,8 +93,8 @@ def test_a_full_disk_keeps_the_finished_tiles(tmp_path, monkeypatch):
 def test_a_damaged_chunk_is_named_and_the_job_resumes_once_it_is_mended(tmp_path):
     image = np.tile(noisy((512, 512), "uint16"), (4, 4))
     source, out = stored(tmp_path / "in.zarr", image, (128, 128)), tmp_path / "out.zarr"
-    # The first pass reads one block, and not this chunk.
-    options = {"method": CLASSIC, "sample": 1e-6, "tile": 512, "workers": 1}
+    # With no noise to measure, the first pass reads one block, and not this chunk.
+    options = {"method": CLASSIC, "sigma": 10, "sample": 1e-6, "tile": 512, "workers": 1}
     chunk = source / "c/13/2"
     intact = chunk.read_bytes()
     chunk.write_bytes(intact[:100])
