@@ -91,16 +91,16 @@ def for_cell(numbers: Sequence[float], sides: tuple[int, ...], binned: bool = Fa
     return table if binned else with_lowest(table, coarse)
 
 
-def unlikeness(signal: Sequence[float], difference: Sequence[float]) -> float:
+def unlikeness(signal: Sequence[float], difference: Sequence[float], slack: float) -> float:
     """How many coefficients hold signal in a difference of neighbours, for each that does in one.
 
     Both are odds for each band. It is 0 for equal neighbours, and 1 or more for unrelated ones.
+    With signal in under `slack` coefficients of a cell, neighbours count as alike.
     """
     weights = np.concatenate([sizes(FINE), sizes(COARSE) / CELLS])
     weights[[0, FINE_BANDS]] = 0
     own, changed = (float(weights @ (1 - 1 / np.add(1, each))) for each in (signal, difference))
-    # With next to no signal, the ratio says nothing, and neighbours may as well be alike.
-    return changed / (own + 0.15)
+    return changed / (own + slack)
 
 
 def with_lowest(table: Doubles, coarse: Doubles) -> Doubles:

@@ -31,6 +31,8 @@ class Features(NamedTuple):
     """(squares, 16, 2 * 25): log energies of each cell, then of its difference from the partner."""
     coarse: Any
     """(squares, 2 * 16): the same for the coarse bands."""
+    floor: Any
+    """(squares, 16, 6): log energies of each cell that smooth signal does not reach."""
     variance: Any
     """(squares, 16): each cell's log variance."""
     rank: Any
@@ -65,8 +67,8 @@ def describe(
     usable = complete & (variance > 1e-20)
     if not usable.any():
         return None
-    floor = _floor(fine, variance)
-    unit = float(np.exp(np.log(floor[usable]).mean(dtype=np.float64))) * 10
+    least = _least(fine, variance)
+    unit = float(np.exp(np.log(least[usable]).mean(dtype=np.float64))) * 10
 
     def logs(energies: Floats, least: Any) -> Floats:
         relative = (energies + least) * np.float32(1 / unit)
@@ -76,15 +78,18 @@ def describe(
     fine[..., 0] = (fine[..., 1] + fine[..., 5]) / 2
     coarse = bands.coarse_energies(cells - means.mean(axis=1)[:, None, None])
     coarse[..., 0] = (coarse[..., 1] + coarse[..., 4]) / 2
-    fine_logs, coarse_logs = [logs(fine, floor[..., None])], [logs(coarse, 0)]
+    fine_logs, coarse_logs = [logs(fine, least[..., None])], [logs(coarse, 0)]
     if partners is None:
         fine_logs.append(np.zeros_like(fine))
         coarse_logs.append(np.zeros_like(coarse))
     else:
         gaps = (cells - bands.cells_of(partners)) * np.float32(0.5**0.5)
         apart = bands.fine_energies(gaps)
-        fine_logs.append(logs(apart, _floor(apart, bands.variances(apart))[..., None]))
+        fine_logs.append(logs(apart, _least(apart, bands.variances(apart))[..., None]))
         coarse_logs.append(logs(bands.coarse_energies(gaps), 0))
+
+    polynomials = bands.floor_energies(centred)
+    floor_logs = logs(polynomials, polynomials[..., [2, 4, 5]].sum(-1, keepdims=True) / 30)
 
     seen = np.sort(means[complete])
     rank = (np.searchsorted(seen, means) / len(seen)).astype(np.float32)
@@ -119,6 +124,7 @@ def describe(
         np.stack(of_squares, axis=-1, dtype=np.float32),
         np.concatenate(fine_logs, axis=-1),
         np.concatenate(coarse_logs, axis=-1),
+        floor_logs,
         logs(variance, 0),
         rank,
         usable.astype(np.float32),
@@ -131,7 +137,7 @@ def _mean(values: NDArray[Any], among: NDArray[np.bool_] = _ALL) -> Floats:
     return kernels.dense.product(values, (among / among.sum()).astype("f4")[:, None])[..., 0]
 
 
-def _floor(fine: Floats, variance: Floats) -> Floats:
+def _least(fine: Floats, variance: Floats) -> Floats:
     """Added to each band, since the logarithm of a single coefficient has a long lower tail."""
     highest = fine[..., 18] + fine[..., 19] + fine[..., 23] + fine[..., 24]
     return highest / 40 + variance * 1e-7

@@ -94,9 +94,14 @@ def _level(bins: Bins) -> Line:
 def _regression(bins: Bins, level: Line) -> tuple[Line, float]:
     """The best line, and its slope in standard errors."""
     x, y, floor = bins.brightness, bins.variance, float(bins.variance.min())
-    line, fitted, spread = level, y, 0.0
-    for _ in range(5 * (len(x) > 1)):
-        weights = _weights(bins, fitted) / (y * fitted)
+    i, j = np.nonzero(x[:, None] < x)
+    if not len(i):
+        return level, 0.0
+    # It starts from the best line through two bins, so that a few doubtful ones cannot mislead it.
+    lines = np.maximum(y[i, None] + ((y[j] - y[i]) / (x[j] - x[i]))[:, None] * (x - x[i, None]), floor)
+    fitted = lines[(np.abs(np.log(y / lines)) / bins.error**2).sum(axis=1).argmin()]
+    for _ in range(3):
+        weights = _weights(bins, fitted) / np.maximum(y, fitted) / fitted
         centre, height = ((weights * each).sum() / weights.sum() for each in (x, y))
         spread = float((weights * (x - centre) ** 2).sum())
         slope = float((weights * (x - centre) * (y - height)).sum()) / spread

@@ -9,7 +9,7 @@ from nlm_stream.noise import spectra
 from nlm_stream.noise.bands import CELL
 from nlm_stream.noise.model import Noise
 
-# A cell whose low frequencies exceed its high ones by this factor is as likely signal as noise.
+# A cell whose low and high frequencies differ by about this factor is as likely signal as noise.
 _BUSY = 1.7
 # The model's own level counts as much as this many cells of plain noise.
 _PRIOR_CELLS = 0.5
@@ -37,7 +37,8 @@ def level_in(box: Box, noisy: Placed, noise: tuple[Noise, ...], ndim: int) -> Pl
 
     present = (quiet > 1e-6).astype(np.float32)  # neither constant nor with an invalid pixel
     quiet, busy = np.where(present, quiet, 1), np.where(present, busy, 1)
-    excess = np.square(np.minimum(busy / (_BUSY * quiet), 1e4))
+    ratio = np.clip(busy / quiet, 1e-4, 1e4)
+    excess = np.square(np.maximum(ratio, 0.7 / ratio) / _BUSY)
     trust = present / (1 + np.square(excess))
     sums = np.stack([trust, trust * quiet, present, present / quiet])
     trusted, total, count, inverse = trim(pooled(sums, _AROUND[ndim]), _AROUND[ndim])

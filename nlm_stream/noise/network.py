@@ -77,7 +77,7 @@ def forward(
     groups = [(1 - abs(places - n)).clip(min=1e-3) for n in range(BRIGHTNESS_GROUPS)]
     groups = xp.concatenate(groups, axis=-1) * usable
 
-    state = layer("cells", features.cells, features.fine / 3)
+    state = layer("cells", features.cells, features.fine / 3, features.floor / 3)
     state = state + layer("squares", features.squares, features.coarse / 3)[..., None, :]
     overview = layer("start", pooled(usable, state)).clip(min=0)
     for n in range(ROUNDS):
@@ -102,12 +102,13 @@ def forward(
     coarse = xp.log(pooled(of_squares, xp.exp(features.coarse)[..., None, :]) + 1e-20) - level
     views = [each.reshape(*each.shape[:-1], 2, -1) for each in (fine, coarse)]
     seen = xp.concatenate(views, axis=-1)
-    typical = rows(pooled(usable, features.fine))
+    floor = xp.log(pooled(heeded, xp.exp(features.floor)) + 1e-20) - level
+    typical = pooled(usable, features.fine)
     summary = rows(pooled(attention(outputs[..., 2:3]), state))
-    hidden = layer("head 0", overview, summary, rows(fine) / 3, rows(coarse) / 3, typical / 3)
+    spectra = (rows(each) / 3 for each in (fine, coarse, floor, typical))
+    hidden = layer("head 0", overview, summary, *spectra)
     hidden = hidden.clip(min=0)
     hidden = hidden + layer("head 1", hidden).clip(min=0)
     final = layer("band outputs", hidden).reshape(*seen.shape[:-3], 3, *seen.shape[-2:])
     seen, (correction, doubt, signal) = seen[..., 0, :, :], (final[..., n, :, :] for n in range(3))
-    # Noise has no more energy than is seen, which the network learns as a correction below 0.
     return Verdict(variance, outputs[..., 1], seen + 2 * correction, doubt, seen, 2 * signal)

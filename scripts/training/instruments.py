@@ -22,7 +22,7 @@ def record(rng, scenes, inside, detailed, direction):
     bare = response is not None and sigma > 1.5 and not scintillator
     if scintillator:  # Light spreads before the sensor, which then adds its own white noise.
         sigma, response = spread(rng, 0.08, 1.2), gaussian(SIDE, rng.uniform(0.6, 2.5))
-    if response is None and rng.random() < 0.25:
+    if response is None and rng.random() < 0.33:
         # Tissue and materials have a grain of their own, which is no noise.
         grain = filtered(_normal(rng), gaussian(SIDE, spread(rng, 0.7, 2.5)))
         grain[1] += rng.choice([0, 1, rng.random()]) * (grain[0] - grain[1])
@@ -174,7 +174,7 @@ def _correlated(rng, noise, response, odds_of_white):
         noise = filtered(noise, response)
     noise *= before / (noise.std() + 1e-20)
     if rng.random() < odds_of_white:
-        noise += before * spread(rng, 0.02, 0.6) * _normal(rng)
+        noise += before * spread(rng, 0.02, 0.4) * _normal(rng)
     return noise
 
 

@@ -157,6 +157,20 @@ def leaves(rng):
     return image
 
 
+def fabrics(rng):
+    """A photograph in which large areas are finely striped or woven."""
+    image = leaves(rng)
+    image /= image.std() + 1e-9
+    for _ in range(rng.integers(1, 4)):
+        y, x = np.ogrid[:_LAYER, :_LAYER]
+        angle, warp = rng.uniform(0, np.pi), smooth_field(rng, _LAYER, spread(rng, 8, 30))
+        places = y * np.sin(angle) + x * np.cos(angle) + spread(rng, 1, 12) * warp
+        area = smooth_field(rng, _LAYER, spread(rng, 8, 30)) > rng.uniform(-0.5, 1)
+        contrast = spread(rng, 0.1, 0.8) * np.exp(0.5 * smooth_field(rng, _LAYER, 8))
+        image = image + area * contrast * np.sin(places * rng.uniform(0.8, 2.9))
+    return image
+
+
 def clouds(rng):
     cloud = _cloud(rng, 0.9, 2.4)
     return np.exp(rng.uniform(0.05, 1) * cloud)
@@ -204,7 +218,7 @@ _KINDS = {
 }
 
 
-_DETAILED = [leaves] * 5 + [tissue, fur, fur, clouds, crowd]
+_DETAILED = [leaves] * 6 + [tissue, tissue, fur, fur, fur, fabrics, fabrics, clouds, crowd, crowd]
 
 
 def layer(rng, detailed):

@@ -16,6 +16,8 @@ from nlm_stream.noise.features import Features
 
 WIDTH, OVERVIEW, HEAD = 48, 64, 160
 BATCH = 32
+# The seed, the number of images, the steps and the learning rate of each.
+STAGES = (1, 72_000, 20_000, 0.012), (4, 26_000, 4_500, 0.003)
 BANDS = bands.BANDS
 WEIGHTS = Path(network.__file__).with_name("weights.npz")
 
@@ -124,24 +126,28 @@ def save(weights, path):
     np.savez_compressed(path, **{k: w.detach().numpy().astype("f2") for k, w in weights.items()})
 
 
+def simulated(seed, count):
+    """Examples from two processes."""
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        halves = list(pool.map(examples, (seed, seed + 1), [count // 2] * 2))
+    pairs = zip(*halves, strict=True)
+    return [type(a)(*map(np.concatenate, zip(a, b, strict=True))) for a, b in pairs]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--images", type=int, default=72_000)
-    parser.add_argument("--steps", type=int, default=20_000)
+    parser.add_argument("--refine", action="store_true", help="only the last stage, on the weights")
     parser.add_argument("--output", type=Path, default=WEIGHTS)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     torch.manual_seed(0)
-    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-        halves = list(pool.map(examples, (1, 2), [arguments.images // 2] * 2))
-    data = [
-        type(a)(*map(np.concatenate, zip(a, b, strict=True))) for a, b in zip(*halves, strict=True)
-    ]
-    del halves
     held_out = examples(3, 800)
-    weights = initial_weights(data[0])
-    train(weights, data, held_out, arguments.steps, 0.012)
+    weights = initial_weights(held_out[0])
+    if arguments.refine:
+        weights = {k: torch.from_numpy(w.astype("f4")) for k, w in np.load(WEIGHTS).items()}
+    for seed, images, steps, rate in STAGES[arguments.refine :]:
+        train(weights, simulated(seed, images), held_out, steps, rate)
     save(weights, arguments.output)
 
 

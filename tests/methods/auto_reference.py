@@ -83,7 +83,7 @@ def means(guide, image, search, variance):
     guide, padded = (np.pad(each, padding, "reflect") for each in (guide, image))
     inside = (..., *map(slice, halo, halo + space))
     total, weights = 0.1 * image, 0.1
-    tolerance = 0.67 * np.exp(0.09 * -1.3) * (len(image) * (1.5 if len(space) == 3 else 1)) ** -0.2
+    tolerance = 0.66 * np.exp(0.09 * -1.3) * (len(image) * (1.5 if len(space) == 3 else 1)) ** -0.2
     for offset in itertools.product(*(range(-radius, radius + 1) for radius in search)):
         if any(offset) and np.square(np.divide(offset, search)).sum() <= 1.2:
             moved, other = (np.roll(a, offset, range(1, a.ndim)) for a in (guide, padded))

@@ -149,6 +149,9 @@ def test_padding_is_pointed_out_and_stays_away_from_its_edge(caplog):
     assert (result[radius > 118] == -2000).all()
 
 
-def test_rician_noise_is_refused_for_a_signed_image():
+@pytest.mark.parametrize("sigma", [None, 5])
+def test_rician_noise_is_refused_for_a_signed_image(sigma, tmp_path):
+    signed = scene() - 100 + 5 * white((192, 256))
     with pytest.raises(nlm.InputError, match="negative"):
-        nlm.denoise(scene() - 100 + 5 * white((192, 256)), noise="rician")
+        nlm.denoise_file(signed, tmp_path / "a.zarr", noise="rician", sigma=sigma)
+    assert not list(tmp_path.iterdir())

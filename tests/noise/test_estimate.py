@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import tifffile
 from scipy import ndimage
+from skimage.data import shepp_logan_phantom
 
 import nlm_stream as nlm
 from nlm_stream import kernels
@@ -74,6 +75,12 @@ def test_gain_and_pedestal(kind, gain, pedestal, most):
     counts = np.random.default_rng(0).poisson((X + 1) / 256 * most)
     model, levels = found(gain * counts + pedestal, noise=kind), np.array([0.2, 0.9]) * most
     assert variance_at(gain * levels + pedestal, model) == pytest.approx(gain**2 * levels, rel=0.15)
+
+
+@pytest.mark.parametrize("kind", ["auto", "poisson"])
+def test_bright_edges_do_not_flatten_the_line(kind):
+    counts = np.random.default_rng(0).poisson(10 + 190 * shepp_logan_phantom())
+    assert variance_at([10, 50], found(counts, noise=kind)) == pytest.approx([10, 50], rel=0.12)
 
 
 def test_poisson_noise_at_one_brightness_starts_from_zero():

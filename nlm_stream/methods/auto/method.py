@@ -21,14 +21,14 @@ Depth = Literal[1, 2, 4, 8]
 
 # In sigmas of the noise's lowest frequencies, which are all that the guide keeps of it.
 _GUIDE_NOISE = 0.25
-_PATCH_TOLERANCE = 0.67
+_PATCH_TOLERANCE = 0.66
 _CENTRE_WEIGHT = 0.1
 # The means and the Wiener filter err differently, so a mix beats either.
 _WIENER_SHARE = 0.7
 # In sigmas. Unlimited, the DCT's corrections to the means would dim small bright spots.
 _LARGEST_CORRECTION = 0.9
 # The depth of a cell where planes are at most so unlike. Beyond, it is 2.
-_DEPTHS: dict[float, Depth] = {0.56: 8, 0.72: 4}
+_DEPTHS: dict[float, Depth] = {0.52: 8, 0.67: 4}
 # Noise that is correlated over more pixels than this needs a wider search.
 _WIDE_CORRELATION = 12
 
@@ -61,7 +61,7 @@ class AutoFilter(Filter):
 
     options = Auto
     flexible = bounded = True
-    working_arrays = 5
+    working_arrays = 5.75
 
     @classmethod
     def fit(cls, method: Auto, channel: Channel) -> Self:
@@ -134,7 +134,7 @@ def _depth(channel: Channel, prior: Prior) -> Depth:
     if channel.ndim == 2:
         return 1
     if prior.planes:
-        unlike = bands.unlikeness(prior.signal, prior.planes)
+        unlike = bands.unlikeness(prior.signal, prior.planes, slack=1.3)
         return next((depth for most, depth in _DEPTHS.items() if unlike <= most), 2)
     planes_in_eight_pixels = channel.radius(None, 0, 8)[0]
     return 8 if planes_in_eight_pixels > 5 else 4 if planes_in_eight_pixels > 2 else 2

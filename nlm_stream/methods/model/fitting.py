@@ -8,7 +8,7 @@ import numpy as np
 
 from nlm_stream.checks import check_number
 from nlm_stream.errors import InputError
-from nlm_stream.geometry.blocks import Geometry, Survey
+from nlm_stream.geometry.blocks import Geometry, Statistic, Survey
 from nlm_stream.methods import hot_pixels
 from nlm_stream.methods.base import Channel, Method
 from nlm_stream.methods.model.channel import FittedChannel, without_alpha
@@ -68,6 +68,9 @@ def _fit_channel(
     if not any(each.sigma for each in noise):
         return FittedChannel(noise, None)
     channel, mosaic = Channel(geometry, noise, survey, found), found.mosaic and kind.flexible
+    if any(each.rician for each in noise):
+        # Normalising a block refuses negative values, so this does before anything is written.
+        channel.survey(Statistic(bool, max, bool, bool, share=1 / 8))
     spikes = hot_pixels.share_in(channel, 1 + mosaic) if options["hot_pixels"] else None
     radius: Any = options["time_radius"] or 0
     if radius == "auto":
@@ -81,7 +84,7 @@ def _fit_channel(
 def _unlikeness(found: Estimate) -> float:
     """Of neighbouring frames."""
     frames = dict(found.contrast).get("frame")
-    return bands.unlikeness(found.signal, frames) if frames else math.inf
+    return bands.unlikeness(found.signal, frames, slack=0.15) if frames else math.inf
 
 
 def _warnings(estimates: list[Estimate]) -> Iterator[str]:
