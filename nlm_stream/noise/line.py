@@ -98,7 +98,9 @@ def _regression(bins: Bins, level: Line) -> tuple[Line, float]:
     if not len(i):
         return level, 0.0
     # It starts from the best line through two bins, so that a few doubtful ones cannot mislead it.
-    lines = np.maximum(y[i, None] + ((y[j] - y[i]) / (x[j] - x[i]))[:, None] * (x - x[i, None]), floor)
+    lines = np.maximum(
+        y[i, None] + ((y[j] - y[i]) / (x[j] - x[i]))[:, None] * (x - x[i, None]), floor
+    )
     fitted = lines[(np.abs(np.log(y / lines)) / bins.error**2).sum(axis=1).argmin()]
     for _ in range(3):
         weights = _weights(bins, fitted) / np.maximum(y, fitted) / fitted
