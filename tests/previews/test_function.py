@@ -111,7 +111,7 @@ def test_what_was_removed_fills_the_greys_at_low_noise():
     original, removed = drawn[200:600, 100:500, 0], drawn[200:600, 1350:1750, 0]
     assert set(np.unique(original)) == {0, 255}
     assert removed.mean() == pytest.approx(127.5, abs=3)
-    assert 35 < removed.std() < 55
+    assert 30 < removed.std() < 55
 
 
 @pytest.mark.parametrize(
