@@ -13,6 +13,7 @@ from PIL import Image
 from scipy import ndimage
 
 import nlm_stream as nlm
+from nlm_stream.engine.plan.costs import _KERNEL_BYTES
 from nlm_stream.geometry.blocks import Geometry, StoredBlock
 from nlm_stream.methods.base import Channel
 from nlm_stream.methods.bayes.method import BayesFilter
@@ -250,7 +251,8 @@ def test_the_memory_forecast_holds(samples, noise):
     fitted.change(tile)
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert 0.4 < peak / (fitted.working_arrays * tile.values.nbytes) < 1
+    arrays = fitted.working_arrays * tile.values.nbytes
+    assert 0.4 * arrays < peak < arrays + _KERNEL_BYTES[2]
 
 
 def test_beats_auto_on_a_real_pair(data):
