@@ -245,13 +245,14 @@ def kills(folder, count=3 if QUICK else 20, threads=2):
         job.kill()
         job.communicate()
         chunks = (c for c in folder.glob("killed.zarr.partial/*/*/c/*/*") if c.name.isdigit())
-        now = {chunk: chunk.stat().st_ino for chunk in chunks}
+        # Each run renames the folder, which shuts out the tasks of the run before.
+        now = {chunk.parts[-2:]: chunk.stat().st_ino for chunk in chunks}
         rewritten += sum(now.get(chunk) != inode for chunk, inode in written.items())
         written = now
     last = run_job(source, out, **options)["tiles_computed"]
     rewritten += len(written) + last - tiles
     same = np.array_equal(*(zarr.open_array(p)[...] for p in (out, folder / "undisturbed.zarr")))
-    header = "Kills", "Tiles", "Left for the last run", "Finished tiles redone", "Same pixels"
+    header = "Kills", "Tiles", "Left for the last run", "Tiles written twice", "Same pixels"
     print_table(header, [(count, tiles, last, rewritten, "yes" if same else "NO")])
 
 
