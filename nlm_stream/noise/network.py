@@ -2,7 +2,7 @@
 
 It sees a set of cells, in any order and number. Each round lets a cell consult its square, the
 cells of its own brightness, and the whole sample. `scripts/train` learns the weights from
-simulated noise. It runs this same function on torch's arrays, which is what `xp` is for.
+simulated images. It runs this same function on torch's arrays, which is what `xp` is for.
 """
 
 from collections.abc import Callable, Mapping

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from instruments import record, record_plainly
-from photographs import photograph_pair
 from scenes import SIDE, artwork, layer, scene_pair, texture_pair
 
 from nlm_stream.noise import bands
@@ -19,14 +18,14 @@ class Answers(NamedTuple):
     signal: Any
 
 
-def images(seed, layers=60, direction="any"):
+def images(seed, layers=100, direction="any"):
     """Endless (truth, noisy, direction), each image with its partner."""
     rng = np.random.default_rng(seed)
     banks = {detailed: [layer(rng, detailed) for _ in range(layers)] for detailed in (False, True)}
     while True:
         # Sharp detail everywhere is what most easily passes for noise.
-        detailed = bool(rng.random() < 0.3)
-        if rng.random() < 0.02:
+        detailed = bool(rng.random() < 0.36)
+        if rng.random() < 0.04:
             banks[detailed][rng.integers(layers)] = layer(rng, detailed)
         chosen = rng.choice(list(_DIRECTIONS), p=list(_DIRECTIONS.values()))
         chosen = chosen if direction == "any" else direction
@@ -40,8 +39,6 @@ def _image(rng, layers, detailed, direction):
     kind = rng.random()
     if kind < 0.07:
         return record_plainly(rng, texture_pair(rng))
-    if kind > 0.8:
-        return record(rng, photograph_pair(rng, direction), np.ones((SIDE, SIDE)), True, direction)
     if kind < 0.1:
         drawn = artwork(rng).astype("f4")
         clean = np.stack([drawn, np.roll(drawn, rng.integers(3), 0) * rng.choice([1, 0.5])])

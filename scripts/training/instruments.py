@@ -11,42 +11,33 @@ def record(rng, scenes, inside, detailed, direction):
     """The truth, and what an instrument stores of it."""
     if rng.random() < {"sample": 0.45, None: 0.04}.get(direction, 0):
         return _camera(rng, scenes)
-    if rng.random() < 0.035:
-        return _speckled(rng, scenes, inside)
     sigma = spread(rng, 0.02, 2) if rng.random() < 0.75 else spread(rng, 0.002, 12)
     response = _response(rng)
     if response is not None and sigma < 0.05 and rng.random() < 0.6:
         sigma = spread(rng, 0.05, 0.6)
-    scintillator = rng.random() < (0.2 if detailed else 0.07)
+    scintillator = rng.random() < (0.3 if detailed else 0.07)
     if response is not None and rng.random() < 0.6:
         sigma = min(sigma, spread(rng, 0.3, 1.5))
     # Correlated noise that hides the scene is left bare: on a white floor it would be a texture.
     bare = response is not None and sigma > 1.5 and not scintillator
     if scintillator:  # Light spreads before the sensor, which then adds its own white noise.
-        sigma, response = spread(rng, 0.1, 0.9), gaussian(SIDE, rng.uniform(0.6, 2.2))
+        sigma, response = spread(rng, 0.08, 1.2), gaussian(SIDE, rng.uniform(0.6, 2.5))
     if response is None and rng.random() < 0.33:
         # Tissue and materials have a grain of their own, which is no noise.
         grain = filtered(_normal(rng), gaussian(SIDE, spread(rng, 0.7, 2.5)))
         grain[1] += rng.choice([0, 1, rng.random()]) * (grain[0] - grain[1])
-        # Only its unevenness can tell a strong grain from the noise of a scintillator.
-        uneven = rng.random() < 0.55
-        if uneven:
-            grain *= np.exp(rng.uniform(0.3, 0.8) * smooth_field(rng, SIDE, spread(rng, 5, 25)))
-        strength = min(sigma * spread(rng, 0.4, 6 if uneven else 1.6), 0.5)
-        scenes = scenes + grain * strength / grain.std()
+        scenes = scenes + grain * min(sigma * spread(rng, 0.4, 3), 0.5) / grain.std()
         scenes -= scenes.min()
     truth = scenes + (spread(rng, 0.01, 10) if rng.random() < 0.7 else 0)
     noise = _detector(rng, truth, sigma, rng.random() * (0.7 if scintillator else 1))
     if bare:
         return truth, truth + _correlated(rng, noise, response, 0)
-    unevenness = 1 if scintillator else _unevenness(rng, inside)
-    noise = noise * unevenness
+    noise = noise * _unevenness(rng, inside)
     if response is not None:
         # What blurs the noise often blurs the scene too.
         if rng.random() < (0.15 if scintillator else 0.4):
             truth = filtered(truth, np.maximum.accumulate(response[:, ::-1], 1)[:, ::-1])
-        odds_of_white = 0.85 if scintillator else 0 if np.ndim(unevenness) else 0.3
-        noise = _correlated(rng, noise, response, odds_of_white)
+        noise = _correlated(rng, noise, response, 0.8 if scintillator else 0.3)
     noise = _shared(rng, noise + _extras(rng, noise.std()), direction)
     if rng.random() < 0.07:
         # Magnitudes. Their bias is not noise that any average could remove.
@@ -62,15 +53,6 @@ def record_plainly(rng, scenes):
     truth = scenes + spread(rng, 0.01, 10)
     noisy = truth + _detector(rng, truth, spread(rng, 0.008, 0.7), 0.7 * rng.random())
     return _stored(rng, truth, noisy, np.ones((SIDE, SIDE)))
-
-
-def _speckled(rng, scenes, inside):
-    """Coherent light, radar or ultrasound: the intensity of a few random, blurred fields."""
-    truth, width = scenes + spread(rng, 0.05, 3), spread(rng, 0.35, 1.4)
-    response = gaussian(SIDE, width, width * (spread(rng, 0.5, 2) if rng.random() < 0.3 else 1))
-    fields = [filtered(_normal(rng), response) for _ in range(2 * int(spread(rng, 1, 9)))]
-    speckle = np.mean(np.square(fields), axis=0) ** rng.choice([1, 1, 0.5])
-    return _stored(rng, truth, truth * speckle / speckle.mean(), inside)
 
 
 def _camera(rng, scenes):
@@ -192,7 +174,7 @@ def _correlated(rng, noise, response, odds_of_white):
         noise = filtered(noise, response)
     noise *= before / (noise.std() + 1e-20)
     if rng.random() < odds_of_white:
-        noise += before * spread(rng, 0.03, 0.55) * _normal(rng)
+        noise += before * spread(rng, 0.02, 0.4) * _normal(rng)
     return noise
 
 

@@ -47,14 +47,6 @@ def smooth_field(rng, side, width):
     return field(rng, side, gaussian(side, width))
 
 
-def scattered_squares(rng, images):
-    """Squares from all over the images, side by side, as the first pass samples a large one."""
-    count = SIDE // 32
-    tops, lefts = (rng.integers(0, side - 31, (count, count)) for side in images.shape[-2:])
-    places = np.dstack([tops, lefts])
-    return np.block([[images[..., y : y + 32, x : x + 32] for y, x in row] for row in places])
-
-
 def _cloud(rng, low=0.6, high=2.2):
     radial = stretched(rng, _LAYER, 8 if rng.random() < 0.4 else 1.01)
     return field(rng, _LAYER, (radial + spread(rng, 0.003, 0.08)) ** -rng.uniform(low, high))
@@ -226,19 +218,7 @@ _KINDS = {
 }
 
 
-_DETAILED = [leaves] * 6 + [
-    tissue,
-    tissue,
-    fur,
-    fur,
-    fur,
-    fabrics,
-    fabrics,
-    fabrics,
-    clouds,
-    crowd,
-    crowd,
-]
+_DETAILED = [leaves] * 6 + [tissue, tissue, fur, fur, fur, fabrics, fabrics, clouds, crowd, crowd]
 
 
 def layer(rng, detailed):
@@ -280,12 +260,9 @@ def texture_pair(rng):
     own, other = (field(rng, SIDE, response) for _ in range(2))
     kept = rng.choice([1, rng.random(), rng.random() ** 0.2])
     pair = np.stack([own, kept * own + (1 - kept**2) ** 0.5 * other])
-    if rng.random() < 0.1:  # A zone plate, or a detail of one.
-        y, x = np.mgrid[:SIDE, :SIDE] + rng.uniform(-SIDE, SIDE / 2, (2, 1, 1))
-        pair = np.cos((y**2 + x**2) / spread(rng, 150, 1500)) * np.array([1, kept])[:, None, None]
-    if rng.random() < 0.6:
-        pair *= np.exp(rng.uniform(0.1, 0.8) * smooth_field(rng, SIDE, spread(rng, 5, 30)))
-    if rng.random() < 0.35:
+    if rng.random() < 0.4:
+        pair *= np.exp(rng.uniform(0, 0.7) * smooth_field(rng, SIDE, spread(rng, 5, 30)))
+    if rng.random() < 0.25:
         pair += spread(rng, 0.1, 2) * smooth_field(rng, SIDE, spread(rng, 12, 40))
     if rng.random() < 0.5:
         pair = np.exp(spread(rng, 0.1, 0.8) * pair / pair.std())
@@ -300,11 +277,7 @@ def scene_pair(rng, layers, detailed, direction):
     novelty = 0 if still and direction != "sample" else min(spread(rng, 0.02, 2), 1)
     y, x = frequencies(SIDE)
 
-    scattered = detailed and rng.random() < 0.4
-
     def cut(image):
-        if scattered:
-            return scattered_squares(rng, image)
         top, left = rng.integers(0, _LAYER - SIDE, 2)
         return image[top : top + SIDE, left : left + SIDE]
 

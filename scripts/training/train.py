@@ -1,9 +1,8 @@
-"""Learn the noise network's weights from simulated noise alone, on a CPU."""
+"""Learn the noise network's weights from simulated images alone, on a CPU."""
 
 import argparse
 import math
 import time
-from collections import deque
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -13,11 +12,12 @@ import torch
 from examples import examples
 
 from nlm_stream.noise import bands, network
+from nlm_stream.noise.features import Features
 
 WIDTH, OVERVIEW, HEAD = 48, 64, 160
 BATCH = 32
-# A lesson brings new images, and takes its steps on those of the last lessons.
-LESSONS, IMAGES, STEPS, REMEMBERED = 36, 6000, 650, 24
+# The seed, the number of images, the steps and the learning rate of each.
+STAGES = (1, 72_000, 20_000, 0.012), (4, 26_000, 4_500, 0.003)
 BANDS = bands.BANDS
 WEIGHTS = Path(network.__file__).with_name("weights.npz")
 
@@ -84,22 +84,27 @@ def orthogonalised(matrix):
     return matrix.T if tall else matrix
 
 
-def batch_of(records, chosen):
-    return [type(r)(*(torch.from_numpy(each[chosen]).float() for each in r)) for r in records]
+def batch_of(record, chosen):
+    return type(record)(*(torch.from_numpy(each[chosen]).float() for each in record))
 
 
-def judged(weights, features, answers):
-    return losses(network.forward(weights, features, torch, torch.matmul), features, answers)
+def judged(weights, data, chosen):
+    features, answers = (batch_of(each, chosen) for each in data)
+    verdict = network.forward(weights, Features(*features), torch, torch.matmul)
+    return losses(verdict, features, answers)
 
 
-def optimiser(weights):
-    """A function that takes one step at a given pace: Muon's for matrices, and Adam's otherwise."""
+def train(weights, data, held_out, steps, rate):
+    for each in weights.values():
+        each.requires_grad_()
     inner = [w for name, w in weights.items() if w.ndim == 2 and not name.endswith("outputs")]
     others = [w for w in weights.values() if not any(w is each for each in inner)]
     adam, momenta = torch.optim.Adam(others, betas=(0.9, 0.98)), [0 * w.detach() for w in inner]
-
-    def step(loss, pace):
-        loss.backward()
+    rng, started = np.random.default_rng(0), time.process_time()
+    for step in range(1, steps + 1):
+        pace = rate * min(step / 100, 1, 0.01 + 1.4 * (1 - step / steps))
+        parts, _ = judged(weights, data, rng.integers(len(data[1].variance), size=BATCH))
+        sum(parts.values()).backward()
         if math.isfinite(torch.nn.utils.clip_grad_norm_(weights.values(), 2)):
             adam.param_groups[0]["lr"] = 0.25 * pace
             adam.step()
@@ -109,57 +114,41 @@ def optimiser(weights):
                     each -= pace * (orthogonalised(each.grad + 0.95 * momentum) + 0.02 * each)
         for each in weights.values():
             each.grad = None
-
-    return step
-
-
-def lessons(count):
-    """Ever new examples, which a second process simulates while the last ones are learnt."""
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        coming = pool.submit(examples, 100, IMAGES)
-        for number in range(1, count + 1):
-            ready = coming.result()
-            if number < count:
-                coming = pool.submit(examples, 100 + number, IMAGES)
-            yield ready
-
-
-def train(weights, count, rate, output):
-    held_out, recent = examples(3, 800), deque(maxlen=REMEMBERED)
-    step = optimiser({name: each.requires_grad_() for name, each in weights.items()})
-    rng, started = np.random.default_rng(0), time.monotonic()
-    for number, lesson in enumerate(lessons(count)):
-        recent.append(lesson)
-        for done in range(number * STEPS + 1, (number + 1) * STEPS + 1):
-            batch = batch_of(recent[rng.integers(len(recent))], rng.integers(IMAGES, size=BATCH))
-            pace = rate * min(done / 300, 1, 0.01 + 1.3 * (1 - done / (count * STEPS)))
-            step(sum(judged(weights, *batch)[0].values()), pace)
-        with torch.no_grad():
-            parts, errors = judged(weights, *batch_of(held_out, slice(None)))
-        said = [f"{name} {value:.3f}" for name, value in parts.items()]
-        said += [f"error at {q:.0%} {errors.quantile(q):.3f}" for q in (0.5, 0.9, 0.98)]
-        print(f"Lesson {number + 1}, {time.monotonic() - started:.0f} s:", *said, flush=True)
-        save(weights, output)
+        if step % (steps // 10) == 0:
+            with torch.no_grad():
+                parts, errors = judged(weights, held_out, slice(None))
+            said = [f"{name} {value:.3f}" for name, value in parts.items()]
+            said += [f"error at {q:.0%} {errors.quantile(q):.3f}" for q in (0.5, 0.9, 0.98)]
+            print(f"{step} steps, {time.process_time() - started:.0f} s:", *said, flush=True)
 
 
 def save(weights, path):
     np.savez_compressed(path, **{k: w.detach().numpy().astype("f2") for k, w in weights.items()})
 
 
+def simulated(seed, count):
+    """Examples from two processes."""
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        halves = list(pool.map(examples, (seed, seed + 1), [count // 2] * 2))
+    pairs = zip(*halves, strict=True)
+    return [type(a)(*map(np.concatenate, zip(a, b, strict=True))) for a, b in pairs]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--refine", action="store_true", help="start from the shipped weights")
-    parser.add_argument("--lessons", type=int, default=LESSONS)
+    parser.add_argument("--refine", action="store_true", help="only the last stage, on the weights")
     parser.add_argument("--output", type=Path, default=WEIGHTS)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     torch.manual_seed(0)
+    held_out = examples(3, 800)
+    weights = initial_weights(held_out[0])
     if arguments.refine:
         weights = {k: torch.from_numpy(w.astype("f4")) for k, w in np.load(WEIGHTS).items()}
-    else:
-        weights = initial_weights(examples(0, 1)[0])
-    train(weights, arguments.lessons, 0.006 if arguments.refine else 0.01, arguments.output)
+    for seed, images, steps, rate in STAGES[arguments.refine :]:
+        train(weights, simulated(seed, images), held_out, steps, rate)
+    save(weights, arguments.output)
 
 
 if __name__ == "__main__":
