@@ -34,13 +34,13 @@ _AREA = {2: (0, 3, 3), 3: (1, 1, 1)}
 _MOTION_MARGIN = 0.25
 # In sigmas of a difference: the coefficient, the cell's mean and the pixel that are as likely to be
 # change as noise.
-_COEFFICIENT, _MEAN, _PIXEL = 2.85, 3.5, 1.3
-# The share of its coefficients that pure noise gets past that threshold.
+_COEFFICIENT, _MEAN, _PIXEL = 3.1, 3.5, 1.0
+# The share of its coefficients that pure noise gets past that threshold, with a margin.
 _BY_CHANCE = 0.007
 # The share of a frame's detail that another must have too to count at all, and to count in full.
 _SOME_DETAIL, _MOST_DETAIL = 0.4, 0.68
 # The mean of n frames is assumed to have 1 / n ** this of the noise, as some stays with the change.
-_YIELD = 0.75
+_YIELD = 0.8
 _SMOOTHING = 0.25, 0.5, 0.25
 
 
