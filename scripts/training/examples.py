@@ -18,7 +18,7 @@ class Answers(NamedTuple):
     signal: Any
 
 
-def images(seed, layers=100, direction="any"):
+def images(seed, layers=100):
     """Endless (truth, noisy, direction), each image with its partner."""
     rng = np.random.default_rng(seed)
     banks = {detailed: [layer(rng, detailed) for _ in range(layers)] for detailed in (False, True)}
@@ -28,7 +28,6 @@ def images(seed, layers=100, direction="any"):
         if rng.random() < 0.04:
             banks[detailed][rng.integers(layers)] = layer(rng, detailed)
         chosen = rng.choice(list(_DIRECTIONS), p=list(_DIRECTIONS.values()))
-        chosen = chosen if direction == "any" else direction
         with np.errstate(all="ignore"):
             truth, noisy = _image(rng, banks[detailed], detailed, chosen)
         if np.isfinite(noisy).all() and np.isfinite(truth).all() and noisy[0].std() > 1e-6:

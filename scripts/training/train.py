@@ -12,7 +12,6 @@ import torch
 from examples import examples
 
 from nlm_stream.noise import bands, network
-from nlm_stream.noise.features import Features
 
 WIDTH, OVERVIEW, HEAD = 48, 64, 160
 BATCH = 32
@@ -90,7 +89,7 @@ def batch_of(record, chosen):
 
 def judged(weights, data, chosen):
     features, answers = (batch_of(each, chosen) for each in data)
-    verdict = network.forward(weights, Features(*features), torch, torch.matmul)
+    verdict = network.forward(weights, features, torch, torch.matmul)
     return losses(verdict, features, answers)
 
 
@@ -143,9 +142,10 @@ def main():
     torch.set_flush_denormal(True)
     torch.manual_seed(0)
     held_out = examples(3, 800)
-    weights = initial_weights(held_out[0])
     if arguments.refine:
         weights = {k: torch.from_numpy(w.astype("f4")) for k, w in np.load(WEIGHTS).items()}
+    else:
+        weights = initial_weights(held_out[0])
     for seed, images, steps, rate in STAGES[arguments.refine :]:
         train(weights, simulated(seed, images), held_out, steps, rate)
     save(weights, arguments.output)

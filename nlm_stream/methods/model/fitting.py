@@ -19,9 +19,9 @@ from nlm_stream.noise.estimate import Estimate, estimate, given_noise
 from nlm_stream.noise.model import Noise
 from nlm_stream.options import Options
 
-# The time radius for frames that are at most so unlike. Even unlike ones may only have moved.
-_TIME_RADII = {0.45: 8, 0.75: 3}
 _ALIKE_FRAMES = 0.45
+# The time radius for frames that are at most so unlike. Even unlike ones may only have moved.
+_TIME_RADII = {_ALIKE_FRAMES: 8, 0.75: 3}
 # An estimate that was lowered to less than this share of the best guess is worth a warning.
 _UNSURE = 0.7
 
