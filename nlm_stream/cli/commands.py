@@ -14,8 +14,8 @@ from nlm_stream.cli.console import Console
 from nlm_stream.cli.method_flags import method_flags, take_method, take_methods
 from nlm_stream.cli.parsing import Group
 from nlm_stream.cli.side_files import check_destination, claim_demo_folder
-from nlm_stream.files import replace_file
 from nlm_stream.options import DenoiseOptions, FitOptions, Options
+from nlm_stream.storage.files import replace_file
 
 _SOURCE = click.Argument(["source"], metavar="IN")
 

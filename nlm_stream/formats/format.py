@@ -3,9 +3,7 @@
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from nlm_stream.errors import InputError
@@ -55,17 +53,6 @@ class Writer:
     """The path has the destination's own name, in a scratch folder."""
     memory: Callable[[Raster], int]
     """The most bytes that `write` holds at once."""
-
-
-def import_extra(module: str, extra: str, package: str = "") -> ModuleType:
-    """Import an optional dependency, or say how to install it. `package` is its name on PyPI."""
-    try:
-        return import_module(module)
-    except ImportError as error:
-        raise InputError(
-            f"This needs {module}, which is not installed. Run `pip install {package or module}`, "
-            f'or `pip install ".[{extra}]"` in a clone of nlm-stream.'
-        ) from error
 
 
 @contextmanager

@@ -12,19 +12,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.errors import InputError
+from nlm_stream.extras import import_extra
 from nlm_stream.formats.format import (
     Finished,
     Reader,
     Storage,
     Writer,
-    import_extra,
     losses,
     refuse_storage,
 )
 from nlm_stream.formats.metadata.units import convert, decimal_size, is_length, is_time
 from nlm_stream.formats.raster import Mapped, Pixels, Placement, Raster, Series
-from nlm_stream.formats.storage.gzipped import read_start
-from nlm_stream.formats.storage.raw import SLAB_MEMORY, open_raw, slabs
+from nlm_stream.formats.raw import SLAB_MEMORY, open_raw, slabs
+from nlm_stream.storage.gzipped import read_start
 from nlm_stream.version import VERSION
 
 nibabel = import_extra("nibabel", "nifti")

@@ -7,8 +7,8 @@ import numpy as np
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import Reader
 from nlm_stream.formats.raster import Raster, Series
-from nlm_stream.formats.storage.gzipped import read_start
-from nlm_stream.formats.storage.raw import RawPixels, open_raw
+from nlm_stream.formats.raw import RawPixels, open_raw
+from nlm_stream.storage.gzipped import read_start
 
 _LONGEST_HEADER = 1 << 16
 

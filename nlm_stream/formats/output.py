@@ -13,7 +13,6 @@ from typing import Any, Protocol
 import numpy as np
 
 from nlm_stream.errors import InputError
-from nlm_stream.files import is_clutter
 from nlm_stream.formats.format import Storage, Writer
 from nlm_stream.formats.metadata.pyramid import level_shapes
 from nlm_stream.formats.raster import Level, Outline, Raster
@@ -21,9 +20,10 @@ from nlm_stream.formats.registry import FORMATS, SLICES, Format, open_raster
 from nlm_stream.formats.staged.packed import PackedOutput, fitted_unit
 from nlm_stream.formats.staged.packing import Packer
 from nlm_stream.formats.staged.streamed import StreamedOutput
-from nlm_stream.formats.storage.locations import ZARR_METADATA, is_url, is_zarr, locate
 from nlm_stream.formats.zarr.output import plan_zarr
 from nlm_stream.geometry.regions import Shape, clip
+from nlm_stream.storage.files import is_clutter
+from nlm_stream.storage.locations import ZARR_METADATA, is_url, is_zarr, locate
 
 
 class Output(Protocol):

@@ -15,14 +15,14 @@ from typing import Any
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import Reader, Writer, reading
 from nlm_stream.formats.raster import Raster, Series
-from nlm_stream.formats.storage.locations import (
+from nlm_stream.formats.vendor.dicom import files as dicom
+from nlm_stream.storage.locations import (
     ZARR_METADATA,
     is_url,
     is_zarr,
     locate,
     split_at_file,
 )
-from nlm_stream.formats.vendor.dicom import files as dicom
 
 log = logging.getLogger(__name__)
 

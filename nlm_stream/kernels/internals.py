@@ -18,7 +18,7 @@ from typing import Any
 import numba
 import platformdirs
 
-from nlm_stream.files import replace_file
+from nlm_stream.storage.files import replace_file
 
 logger = logging.getLogger(__name__)
 

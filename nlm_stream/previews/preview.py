@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 
 from nlm_stream.engine.job.staging.guards import check_apart
 from nlm_stream.errors import InputError
-from nlm_stream.files import replace_file
 from nlm_stream.methods.base import Method
 from nlm_stream.methods.model.model import Model
 from nlm_stream.options import DenoiseOptions, ImageLike, takes_options
 from nlm_stream.previews.comparison import Comparison, compare
 from nlm_stream.previews.figure import draw_comparison
 from nlm_stream.previews.regions import spell
+from nlm_stream.storage.files import replace_file
 
 
 class Preview:

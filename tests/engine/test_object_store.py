@@ -12,7 +12,7 @@ import pytest
 from werkzeug import Response
 
 import nlm_stream as nlm
-from nlm_stream.formats.storage import remote
+from nlm_stream.storage import remote
 from tests.engine.support import CLASSIC, interrupt, noisy, read, stored
 from tests.servers import bucket_server, cut_short, failure, hang_up, web_server
 

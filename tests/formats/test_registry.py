@@ -11,9 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nlm_stream import InputError
+from nlm_stream.formats import raw
 from nlm_stream.formats.metadata.units import convert, normalise_unit
 from nlm_stream.formats.registry import is_image, open_raster, suffix_of
-from nlm_stream.formats.storage import raw
 from nlm_stream.geometry.regions import whole
 from tests.formats.support import InMemory, noise, pixels_of, raster_of, save
 

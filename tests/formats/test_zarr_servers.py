@@ -10,7 +10,7 @@ import zarr
 
 from nlm_stream import InputError
 from nlm_stream.formats.registry import list_series, open_raster, wrap_zarr
-from nlm_stream.formats.storage import remote
+from nlm_stream.storage import remote
 from tests.formats.support import noise, pixels_of, raster_of, save
 from tests.servers import bucket_server, cut_short, failure, hang_up, web_server
 

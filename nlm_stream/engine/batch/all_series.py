@@ -14,10 +14,10 @@ from nlm_stream.engine.job.staging.manifest import Manifest, identity_of
 from nlm_stream.engine.job.staging.staging import Staging, staging_for
 from nlm_stream.errors import InputError
 from nlm_stream.formats.registry import list_series
-from nlm_stream.formats.storage.locations import is_url, locate
 from nlm_stream.formats.zarr.groups import bioformats_groups, plate_groups, write_groups
 from nlm_stream.methods.model.model import Model, to_document
 from nlm_stream.options import Options, identity_part
+from nlm_stream.storage.locations import is_url, locate
 
 
 def run_all_series(

@@ -10,8 +10,8 @@ from pathlib import Path, PurePath
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import reading
 from nlm_stream.formats.registry import FORMATS, is_image, list_series, suffix_of
-from nlm_stream.formats.storage.locations import is_url, is_zarr, locate
 from nlm_stream.formats.zarr.hierarchy import open_node
+from nlm_stream.storage.locations import is_url, is_zarr, locate
 
 _ZARR = ".zarr", ".ome.zarr"
 _WRITTEN = *_ZARR, *(suffix for each in FORMATS for suffix in each.writes)

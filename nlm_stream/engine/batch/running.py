@@ -24,8 +24,8 @@ from nlm_stream.engine.runners.choice import runner_for
 from nlm_stream.engine.runners.runner import Call, Runner
 from nlm_stream.engine.source.image import raster_of
 from nlm_stream.errors import InputError, ProcessingError
-from nlm_stream.formats.storage.locations import is_url
 from nlm_stream.options import checked
+from nlm_stream.storage.locations import is_url
 
 log = logging.getLogger(__name__)
 

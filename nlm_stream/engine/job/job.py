@@ -17,7 +17,6 @@ from nlm_stream.engine.progress import Progress, silent
 from nlm_stream.engine.request import log_model
 from nlm_stream.engine.runners.runner import Runner
 from nlm_stream.errors import InputError, ProcessingError
-from nlm_stream.formats.storage.locations import JobLost
 from nlm_stream.methods.model.model import (
     Model,
     from_document,
@@ -25,6 +24,7 @@ from nlm_stream.methods.model.model import (
 )
 from nlm_stream.methods.registry import name_of
 from nlm_stream.options import identity_part
+from nlm_stream.storage.locations import JobLost
 
 
 @dataclass

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nlm_stream.formats.storage import remote
-from nlm_stream.formats.storage.locations import is_url, names_in
 from nlm_stream.geometry import regions
 from nlm_stream.geometry.regions import Region, Shape
+from nlm_stream.storage import remote
+from nlm_stream.storage.locations import is_url, names_in
 
 _NAME = re.compile(r"([1-9]\d*(?:x[1-9]\d*)*)_(\d+(?:\.\d+)*)_([0-9a-f]{8})", re.ASCII)
 

@@ -17,11 +17,11 @@ from nlm_stream.engine.runners.overlap import on_a_core
 from nlm_stream.engine.source.source import Excerpt, Sent
 from nlm_stream.engine.tiles.denoiser import Denoiser
 from nlm_stream.errors import InputError, ProcessingError
-from nlm_stream.files import checksum
 from nlm_stream.formats.raster import Level
-from nlm_stream.formats.storage.locations import check_owned, is_url
 from nlm_stream.geometry import regions
 from nlm_stream.geometry.regions import Region, Shape, describe, relative
+from nlm_stream.storage.files import checksum
+from nlm_stream.storage.locations import check_owned, is_url
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,9 @@ from nlm_stream.engine.source.source import Source
 from nlm_stream.engine.tiles.denoiser import divide
 from nlm_stream.engine.tiles.pyramid import level_memory
 from nlm_stream.formats.output import Output
-from nlm_stream.formats.storage.locations import is_url
 from nlm_stream.geometry import regions
 from nlm_stream.geometry.regions import Region, Shape, extent
+from nlm_stream.storage.locations import is_url
 
 # Python with its libraries, and numba while it compiles.
 PROCESS_BYTES = 280 * 10**6

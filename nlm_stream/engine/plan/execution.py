@@ -19,9 +19,9 @@ from nlm_stream.engine.source.rechunked import Rechunked
 from nlm_stream.engine.source.source import Sent
 from nlm_stream.engine.tiles.denoiser import Denoiser
 from nlm_stream.errors import InputError, ProcessingError
-from nlm_stream.formats.storage.locations import is_url
 from nlm_stream.geometry import regions
 from nlm_stream.geometry.regions import Region, Shape
+from nlm_stream.storage.locations import is_url
 
 TileTask: TypeAlias = Callable[[Region, Sent], Any]
 

@@ -14,10 +14,10 @@ from nlm_stream.engine.source.arrays import chunks_of, is_remote
 from nlm_stream.engine.source.source import Source
 from nlm_stream.engine.tiles.denoiser import block_pixels
 from nlm_stream.errors import InputError
-from nlm_stream.formats.storage.locations import is_url
 from nlm_stream.geometry import regions
 from nlm_stream.geometry.axes import Layout
 from nlm_stream.geometry.regions import Shape, extent
+from nlm_stream.storage.locations import is_url
 from nlm_stream.terminal import format_bytes, format_shape
 
 MAX_TILES = 10**8

@@ -26,7 +26,7 @@ from nlm_stream.engine.runners.graph import Graph, task_names
 from nlm_stream.engine.runners.machine import allowed_memory
 from nlm_stream.engine.runners.runner import Call, Collect, Runner
 from nlm_stream.errors import InputError, ProcessingError
-from nlm_stream.formats.storage.locations import exists
+from nlm_stream.storage.locations import exists
 from nlm_stream.version import VERSION
 
 log = logging.getLogger(__name__)

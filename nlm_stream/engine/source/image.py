@@ -11,9 +11,9 @@ from nlm_stream.engine.source.opening import with_axes, with_scale
 from nlm_stream.errors import InputError
 from nlm_stream.formats.raster import Raster
 from nlm_stream.formats.registry import open_raster
-from nlm_stream.formats.storage.locations import locate
 from nlm_stream.geometry.axes import complete_axes
 from nlm_stream.options import ImageLike
+from nlm_stream.storage.locations import locate
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,8 +15,8 @@ from nlm_stream.errors import InputError
 from nlm_stream.formats.metadata import cf
 from nlm_stream.formats.metadata.axis_names import axis_letters
 from nlm_stream.formats.raster import Outline, Raster
-from nlm_stream.formats.storage.locations import locate
 from nlm_stream.geometry.axes import UNKNOWN, check_axes
+from nlm_stream.storage.locations import locate
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from nlm_stream.engine.source.cache import decode, for_each, reads_at_once
 from nlm_stream.formats.format import reading
 from nlm_stream.formats.raster import Pixels
-from nlm_stream.formats.storage.raw import read_box
+from nlm_stream.formats.raw import read_box
 from nlm_stream.geometry import regions
 from nlm_stream.geometry.regions import Region, Shape, extent, pieces, relative, whole
 

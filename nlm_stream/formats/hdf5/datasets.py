@@ -16,8 +16,8 @@ from nlm_stream.errors import InputError
 from nlm_stream.formats.format import reading
 from nlm_stream.formats.hdf5.files import h5py, load_filters, open_file
 from nlm_stream.formats.hdf5.sources import Source, external_storage, virtual_sources
-from nlm_stream.formats.storage.raw import read_box
-from nlm_stream.formats.storage.stack import Stack
+from nlm_stream.formats.raw import read_box
+from nlm_stream.formats.stack import Stack
 from nlm_stream.geometry.regions import Region, Shape, clamp, extent, relative
 
 _MOST_OPEN = 16

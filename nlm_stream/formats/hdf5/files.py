@@ -4,7 +4,7 @@ import errno
 from typing import Any
 
 from nlm_stream.errors import InputError
-from nlm_stream.formats.format import import_extra
+from nlm_stream.extras import import_extra
 
 h5py = import_extra("h5py", "hdf5")
 

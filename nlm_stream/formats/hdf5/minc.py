@@ -12,7 +12,7 @@ from nlm_stream.formats.metadata.axis_names import axis_letters
 from nlm_stream.formats.metadata.cf import text_of
 from nlm_stream.formats.metadata.steps import POSITION, Axis, in_scanner, raster_along
 from nlm_stream.formats.raster import Pixels, Raster
-from nlm_stream.formats.storage.stack import Stack
+from nlm_stream.formats.stack import Stack
 from nlm_stream.geometry.regions import Region, Shape
 
 _IMAGE = "minc-2.0/image/0/image"

@@ -11,8 +11,8 @@ from nlm_stream.formats.hdf5.datasets import Hdf5Pixels, pixels_of
 from nlm_stream.formats.hdf5.files import h5py, open_file
 from nlm_stream.formats.hdf5.meaning import raster_of
 from nlm_stream.formats.raster import Raster, Series
-from nlm_stream.formats.storage.locations import split_at_file
 from nlm_stream.geometry.regions import whole
+from nlm_stream.storage.locations import split_at_file
 
 
 def wrap(dataset: Any) -> Raster:

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from nlm_stream.errors import InputError, unknown_choice
+from nlm_stream.extras import import_extra
 from nlm_stream.formats.format import (
     Finished,
     Storage,
     Writer,
-    import_extra,
     losses,
     refuse_storage,
 )

@@ -21,9 +21,9 @@ from nlm_stream.formats.metadata.record import apply_record
 from nlm_stream.formats.pictures import bmp, jpeg, png
 from nlm_stream.formats.pictures.side_files import with_side_files
 from nlm_stream.formats.raster import Pixels, Raster, Series
+from nlm_stream.formats.raw import RawPixels
 from nlm_stream.formats.slices.likeness import are_unrelated
 from nlm_stream.formats.slices.names import BATCH, Listing, arrange, find_images, kind_of
-from nlm_stream.formats.storage.raw import RawPixels
 from nlm_stream.formats.tiff import directories
 from nlm_stream.formats.tiff.meaning import with_unplaced_steps
 from nlm_stream.formats.tiff.opening import FileSet, find_set

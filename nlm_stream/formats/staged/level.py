@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.errors import InputError
-from nlm_stream.files import checksum, replace_file
-from nlm_stream.formats.storage.raw import read_box
+from nlm_stream.formats.raw import read_box
 from nlm_stream.geometry.regions import Region, Shape, clamp, clip, extent, pieces, relative, snap
+from nlm_stream.storage.files import checksum, replace_file
 
 _CHECKED_BYTES = 1 << 15
 """Each run of this length has its own checksum, so that a part of a chunk is cheap to check."""

@@ -20,11 +20,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.errors import InputError
-from nlm_stream.files import checksum, replace_file
 from nlm_stream.formats.staged.level import RawLevel
 from nlm_stream.formats.staged.packing import Packing
 from nlm_stream.geometry import regions
 from nlm_stream.geometry.regions import Region, Shape, extent, pieces, relative, start_of
+from nlm_stream.storage.files import checksum, replace_file
 
 _READ_BYTES = 2 << 20
 _RESTORED_BYTES = 8 << 20

@@ -15,7 +15,7 @@ from tifffile import TiffPage
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import reading
 from nlm_stream.formats.raster import Pixels
-from nlm_stream.formats.storage.raw import open_raw, read_box
+from nlm_stream.formats.raw import open_raw, read_box
 from nlm_stream.formats.tiff.decoding import Decoder, decoder
 from nlm_stream.formats.tiff.stacks import Page, Stack
 from nlm_stream.geometry.regions import Region, Shape, clamp, extent, pieces, relative

@@ -18,7 +18,7 @@ from nlm_stream.formats.metadata.record import apply_record
 from nlm_stream.formats.pictures.palette import with_palette
 from nlm_stream.formats.pictures.side_files import with_side_files
 from nlm_stream.formats.raster import Pixels, Raster, Series
-from nlm_stream.formats.storage.raw import RawPixels
+from nlm_stream.formats.raw import RawPixels
 from nlm_stream.formats.tiff import meaning, tags
 from nlm_stream.formats.tiff.dialects import geo, imagej
 from nlm_stream.formats.tiff.dialects.unkept import unkept

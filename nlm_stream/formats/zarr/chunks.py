@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nlm_stream.formats.storage.remote import concurrently
 from nlm_stream.formats.zarr.chunking import Chunking
 from nlm_stream.formats.zarr.codecs import (
     ChunkDecoder,
@@ -20,6 +19,7 @@ from nlm_stream.formats.zarr.codecs import (
 )
 from nlm_stream.formats.zarr.stores import Store
 from nlm_stream.geometry.regions import Region, Shape, counts, extent, pieces, relative, whole
+from nlm_stream.storage.remote import concurrently
 
 _ABSENT = 2**64 - 1
 """The offset and the length, in a shard's index, of a chunk that was not written."""

@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from zarr.core.buffer.cpu import Buffer
 from zarr.storage import MemoryStore, StorePath
 
-from nlm_stream.files import checksum
 from nlm_stream.geometry.regions import Shape
+from nlm_stream.storage.files import checksum
 
 _BLOSC_HEADER = 16
 

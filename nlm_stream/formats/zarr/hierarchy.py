@@ -14,8 +14,8 @@ from fsspec.implementations.local import LocalFileSystem
 from fsspec.implementations.zip import ZipFileSystem
 
 from nlm_stream.formats.format import reading
-from nlm_stream.formats.storage import remote
-from nlm_stream.formats.storage.locations import is_url, split_at_file
+from nlm_stream.storage import remote
+from nlm_stream.storage.locations import is_url, split_at_file
 
 _OF_ZARR_2 = (".zarray", ".zgroup", ".zattrs")
 

@@ -9,16 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from nlm_stream.errors import ProcessingError
-from nlm_stream.files import is_clutter, walk
 from nlm_stream.formats.format import Storage, losses
 from nlm_stream.formats.metadata.record import KEPT, write_record
 from nlm_stream.formats.raster import Level, Raster
-from nlm_stream.formats.storage import remote
-from nlm_stream.formats.storage.locations import check_owned, is_url, write_atomically
 from nlm_stream.formats.zarr.chunking import Chunking, plan_chunking
 from nlm_stream.formats.zarr.ome import writing as ome_writing
 from nlm_stream.formats.zarr.variables import ATTRIBUTES, fill_attribute
 from nlm_stream.geometry.regions import Shape
+from nlm_stream.storage import remote
+from nlm_stream.storage.files import is_clutter, walk
+from nlm_stream.storage.locations import check_owned, is_url, write_atomically
 
 
 @dataclass(frozen=True)

@@ -13,12 +13,12 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipSto
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import reading
-from nlm_stream.formats.storage.locations import is_url, locate, write_atomically
-from nlm_stream.formats.storage.remote import concurrently
 from nlm_stream.formats.zarr.chunking import Chunking
 from nlm_stream.formats.zarr.chunks import ChunkReader, encode_units
 from nlm_stream.formats.zarr.stores import LibraryStore, Store, open_store
 from nlm_stream.geometry.regions import Region, Shape, clamp, extent
+from nlm_stream.storage.locations import is_url, locate, write_atomically
+from nlm_stream.storage.remote import concurrently
 
 
 def stored_pixels(location: str, metadata: Mapping[str, Any]) -> "ZarrPixels":

@@ -9,14 +9,14 @@ from nlm_stream.errors import InputError
 from nlm_stream.formats.format import Reader
 from nlm_stream.formats.metadata import cf, record
 from nlm_stream.formats.raster import Raster, Series
-from nlm_stream.formats.storage import remote
-from nlm_stream.formats.storage.locations import is_url
 from nlm_stream.formats.zarr import variables
 from nlm_stream.formats.zarr.hierarchy import Node, open_node
 from nlm_stream.formats.zarr.ome import reading as ome_reading
 from nlm_stream.formats.zarr.ome.bioformats import with_ome_xml
 from nlm_stream.formats.zarr.pixels import ZarrPixels, held_pixels, location_of, stored_pixels
 from nlm_stream.geometry.regions import whole
+from nlm_stream.storage import remote
+from nlm_stream.storage.locations import is_url
 
 _DEEPEST = 12
 _BARE_FOLDERS = 2

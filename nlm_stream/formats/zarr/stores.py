@@ -11,8 +11,8 @@ from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 from zarr.storage import LocalStore, MemoryStore, StorePath, ZipStore
 
-from nlm_stream.formats.storage import remote
-from nlm_stream.formats.storage.locations import is_url, split_at_file
+from nlm_stream.storage import remote
+from nlm_stream.storage.locations import is_url, split_at_file
 
 
 class Store(Protocol):

@@ -10,7 +10,7 @@ from typing import Any
 from nlm_stream.formats.metadata import cf, record
 from nlm_stream.formats.metadata.axis_names import axis_letters
 from nlm_stream.formats.raster import Pixels, Raster
-from nlm_stream.formats.storage.locations import split_at_file
+from nlm_stream.storage.locations import split_at_file
 
 ATTRIBUTES = "zarr attributes"
 """In `Raster.native`: the attributes that mean nothing to this package."""

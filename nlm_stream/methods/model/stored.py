@@ -10,11 +10,11 @@ from typing import Any, Generic, Literal, TypeVar
 import msgspec
 
 from nlm_stream.errors import InputError, unknown_choice
-from nlm_stream.files import replace_file
 from nlm_stream.methods.base import Method
 from nlm_stream.methods.model.channel import FittedChannel
 from nlm_stream.methods.registry import FILTERS, name_of
 from nlm_stream.noise.model import Noise
+from nlm_stream.storage.files import replace_file
 from nlm_stream.version import VERSION
 
 FORMAT = "nlm-stream model"

@@ -15,8 +15,8 @@ from nlm_stream.engine.job.staging.lease import Lease, Taken
 from nlm_stream.engine.job.staging.manifest import Manifest, decode, other_release
 from nlm_stream.engine.job.tasks import explain, failures
 from nlm_stream.errors import InputError
-from nlm_stream.files import is_clutter
-from nlm_stream.formats.storage.locations import (
+from nlm_stream.storage.files import is_clutter
+from nlm_stream.storage.locations import (
     is_url,
     read_file,
     write_atomically,

@@ -8,8 +8,8 @@ from urllib.parse import unquote
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.output import is_replaceable
-from nlm_stream.formats.storage import remote
-from nlm_stream.formats.storage.locations import is_url
+from nlm_stream.storage import remote
+from nlm_stream.storage.locations import is_url
 
 
 def is_taken(location: str) -> bool:

@@ -9,8 +9,8 @@ from nlm_stream.engine.job.staging.base import TILES, Staging
 from nlm_stream.engine.job.staging.manifest import Manifest
 from nlm_stream.engine.job.tasks import explain
 from nlm_stream.engine.runners.runner import batches
-from nlm_stream.formats.storage import remote
-from nlm_stream.formats.storage.locations import (
+from nlm_stream.storage import remote
+from nlm_stream.storage.locations import (
     ZARR_METADATA,
     names_in,
 )

@@ -18,7 +18,7 @@ from pathlib import Path
 import msgspec
 import psutil
 
-from nlm_stream.formats.storage.locations import (
+from nlm_stream.storage.locations import (
     check_owned,
     is_url,
     names_in,

@@ -12,8 +12,8 @@ import msgspec
 import numpy as np
 
 from nlm_stream.engine.first_pass.survey import varies
-from nlm_stream.files import checksum
 from nlm_stream.geometry.blocks import Statistic, StoredBlock
+from nlm_stream.storage.files import checksum
 from nlm_stream.version import VERSION
 
 FORMAT, FORMAT_VERSION = "nlm-stream job", 2

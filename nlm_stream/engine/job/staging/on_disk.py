@@ -9,8 +9,8 @@ from pathlib import Path
 from nlm_stream.engine.job.staging import guards
 from nlm_stream.engine.job.staging.base import LITTER, TILES, Staging
 from nlm_stream.engine.job.staging.manifest import Manifest
-from nlm_stream.files import is_clutter, sync, sync_tree
-from nlm_stream.formats.storage.locations import (
+from nlm_stream.storage.files import is_clutter, sync, sync_tree
+from nlm_stream.storage.locations import (
     names_in,
 )
 

@@ -3,7 +3,7 @@
 from nlm_stream.engine.job.staging.base import Staging
 from nlm_stream.engine.job.staging.in_bucket import ObjectStaging
 from nlm_stream.engine.job.staging.on_disk import FolderStaging
-from nlm_stream.formats.storage.locations import is_url
+from nlm_stream.storage.locations import is_url
 
 
 def staging_for(destination: str, overwrite: bool) -> Staging:

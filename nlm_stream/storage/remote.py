@@ -15,7 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from nlm_stream.errors import InputError
-from nlm_stream.formats.format import import_extra
+from nlm_stream.extras import import_extra
 
 log = logging.getLogger(__name__)
 

@@ -6,8 +6,8 @@ from pathlib import Path
 from urllib.parse import urlparse
 
 from nlm_stream.errors import InputError, ProcessingError
-from nlm_stream.files import replace_file
-from nlm_stream.formats.storage import remote
+from nlm_stream.storage import remote
+from nlm_stream.storage.files import replace_file
 
 ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 

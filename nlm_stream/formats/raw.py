@@ -18,8 +18,8 @@ from numpy.typing import NDArray
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import reading
 from nlm_stream.formats.raster import Pixels
-from nlm_stream.formats.storage.gzipped import is_gzipped, stated_size, unpacked
 from nlm_stream.geometry.regions import Region, Shape, clamp, extent, pieces, whole
+from nlm_stream.storage.gzipped import is_gzipped, stated_size, unpacked
 
 _SKIPPED_BYTES = 16 << 10
 """Reading past this much costs about the same as one more call."""

@@ -1,1 +1,0 @@
-"""Reaching bytes: paths and URLs, raw arrays in files, and gzip."""

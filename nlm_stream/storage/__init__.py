@@ -1,0 +1,1 @@
+"""Reaching bytes: paths and URLs, retries, gzip and atomic writes."""
