@@ -22,8 +22,9 @@ from nlm_stream.formats.format import (
     refuse_storage,
 )
 from nlm_stream.formats.metadata.units import convert, decimal_size, is_length, is_time
-from nlm_stream.formats.raster import Mapped, Pixels, Placement, Raster, Series
+from nlm_stream.formats.raster import Pixels, Placement, Raster, Series
 from nlm_stream.formats.raw import SLAB_MEMORY, open_raw, slabs
+from nlm_stream.formats.views import Mapped
 from nlm_stream.storage.gzipped import read_start
 from nlm_stream.version import VERSION
 

@@ -1,6 +1,6 @@
 """The plain record that every input becomes, and every output is written from."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -14,8 +14,7 @@ class Pixels(Protocol):
     """An array in storage that is read one region at a time.
 
     It pickles as an absolute path and never as data, and any number of threads may read at once.
-    A damaged part raises `InputError` with the file and the position. One whose reads wait for a
-    server has `remote = True`.
+    A damaged part raises `InputError` with the file and the position.
     """
 
     @property
@@ -29,7 +28,27 @@ class Pixels(Protocol):
     def chunks(self) -> Shape:
         """The box that must be decoded whole to reach one pixel: all ones for raw data."""
 
+    @property
+    def remote(self) -> bool:
+        """Whether each read waits for a server."""
+
+    @property
+    def decoded_bytes(self) -> int:
+        """What a read of one pixel decodes, if that may be more than `chunks` shows. Else 0."""
+
     def __getitem__(self, region: Region) -> NDArray[Any]: ...
+
+
+class Stored:
+    """The base of `Pixels`, with what is true of most."""
+
+    @property
+    def remote(self) -> bool:
+        return False
+
+    @property
+    def decoded_bytes(self) -> int:
+        return 0
 
 
 @dataclass(frozen=True)
@@ -141,7 +160,7 @@ class Series:
 
 
 @dataclass(frozen=True)
-class Outline:
+class Outline(Stored):
     """The `Pixels` of a result that is planned but not computed."""
 
     shape: Shape
@@ -150,30 +169,6 @@ class Outline:
 
     def __getitem__(self, region: Region) -> NDArray[Any]:
         raise TypeError("An outline has no pixels.")
-
-
-@dataclass(frozen=True)
-class Mapped:
-    """The `Pixels` that a function makes of stored ones, value by value."""
-
-    stored: Pixels
-    function: Callable[[NDArray[Any]], NDArray[Any]]
-    dtype: np.dtype[Any]
-
-    @property
-    def shape(self) -> Shape:
-        return self.stored.shape
-
-    @property
-    def chunks(self) -> Shape:
-        return self.stored.chunks
-
-    @property
-    def remote(self) -> bool:
-        return getattr(self.stored, "remote", False)
-
-    def __getitem__(self, region: Region) -> NDArray[Any]:
-        return self.function(self.stored[region]).astype(self.dtype, copy=False)
 
 
 class Level(Pixels, Protocol):

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import reading
-from nlm_stream.formats.raster import Pixels
+from nlm_stream.formats.raster import Pixels, Stored
 from nlm_stream.geometry.regions import Region, Shape, clamp, extent, pieces, whole
 from nlm_stream.storage.gzipped import is_gzipped, stated_size, unpacked
 
@@ -30,7 +30,7 @@ SLAB_MEMORY = 5 * _SLAB_BYTES
 
 
 @dataclass(frozen=True)
-class RawPixels:
+class RawPixels(Stored):
     """A C-ordered array at `offset` in a file, or in what a gzipped file unpacks to."""
 
     path: str
@@ -75,13 +75,18 @@ def open_raw(
     if pixels.gzipped and stated_size(path) == needed % 2**32:
         return pixels
     with pixels.open() as file:
-        size = file.seek(0, SEEK_END)
+        refuse_cut_off(path, needed, file.seek(0, SEEK_END))
+    return pixels
+
+
+def refuse_cut_off(path: str, needed: int, size: int | None = None) -> None:
+    """Refuse a file that ends before the bytes that it describes. By default `size` is its own."""
+    size = Path(path).stat().st_size if size is None else size
     if size < needed:
         raise InputError(
-            f"{path} is cut off: its header describes {needed:,} bytes, and it holds {size:,}. "
+            f"{path} is cut off: it describes {needed:,} bytes or more, and holds {size:,}. "
             "Copy or export it again."
         )
-    return pixels
 
 
 def slabs(pixels: Pixels, order: Sequence[int], dtype: np.dtype[Any]) -> Iterator[NDArray[Any]]:

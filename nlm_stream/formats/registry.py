@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from nlm_stream.errors import InputError
+from nlm_stream.formats.dicom import files as dicom
 from nlm_stream.formats.format import Reader, Writer, reading
 from nlm_stream.formats.raster import Raster, Series
-from nlm_stream.formats.vendor.dicom import files as dicom
 from nlm_stream.storage.locations import (
     ZARR_METADATA,
     is_url,
@@ -57,8 +57,8 @@ _FITS = (".fits", ".fit", ".fts", ".fz", ".fits.fz", ".fits.gz", ".fit.gz")
 ZARR = Format("zarr.reader", (".zip", ".ozx"), (b"PK\3\4",), nested=True)
 SLICES = Format("slices")
 HDF5 = Format("hdf5.reader", _HDF5, (b"\x89HDF",), nested=True)
-DICOM = Format("vendor.dicom.reader", dicom.SUFFIXES)
-N5 = Format("vendor.n5")
+DICOM = Format("dicom.reader", dicom.SUFFIXES)
+N5 = Format("n5")
 FORMATS = (
     ZARR,
     SLICES,
@@ -72,11 +72,11 @@ FORMATS = (
     Format("npy", (".npy",), (b"\x93NUMPY",)),
     HDF5,
     Format("hdf5.writer", writes=(".h5", ".hdf5")),
-    Format("vendor.czi", (".czi",), (b"ZISRAWFILE",)),
-    Format("vendor.nd2", (".nd2",), (b"\xda\xce\xbe\n",)),
-    Format("vendor.lif", (".lif", ".lof")),
-    Format("vendor.nrrd", (".nrrd", ".nhdr"), (b"NRRD000",)),
-    Format("vendor.fits", _FITS, (b"SIMPLE  =",)),
+    Format("czi", (".czi",), (b"ZISRAWFILE",)),
+    Format("nd2", (".nd2",), (b"\xda\xce\xbe\n",)),
+    Format("lif", (".lif", ".lof")),
+    Format("nrrd", (".nrrd", ".nhdr"), (b"NRRD000",)),
+    Format("fits", _FITS, (b"SIMPLE  =",)),
     DICOM,
     N5,
 )

@@ -9,7 +9,7 @@ import numpy as np
 from nlm_stream.engine.job.spec import JobSpec
 from nlm_stream.engine.plan.planner import plan_tiles
 from nlm_stream.engine.request import Request
-from nlm_stream.formats.raster import Raster
+from nlm_stream.formats.raster import Raster, Stored
 from nlm_stream.geometry import regions
 
 
@@ -19,7 +19,7 @@ def values_in(region):
     return sum(place * np.uint16(41**axis % 2**16) for axis, place in enumerate(places))
 
 
-class Counted:
+class Counted(Stored):
     """Pixels in storage that count the decodes of each chunk."""
 
     dtype = np.dtype("uint16")

@@ -7,14 +7,14 @@ import numpy as np
 
 from nlm_stream.formats.format import Storage
 from nlm_stream.formats.output import plan_output
-from nlm_stream.formats.raster import Raster
+from nlm_stream.formats.raster import Raster, Stored
 from nlm_stream.geometry.regions import counts, pieces, whole
 
 PROVENANCE = {"version": "0.1.0", "method": "classic", "model": {"sigma": [2.5]}}
 
 
 @dataclass
-class InMemory:
+class InMemory(Stored):
     values: np.ndarray
 
     def __post_init__(self):

@@ -15,7 +15,7 @@ from nlm_stream.errors import InputError
 from nlm_stream.formats.registry import open_raster
 from tests.formats.files import instrument_tiff
 from tests.formats.support import noise, pixels_of
-from tests.formats.test_tiff_damage import FILES, VOLUME
+from tests.formats.tiff.test_tiff_damage import FILES, VOLUME
 from tests.fuzzing import capped, fuzz
 
 MAP_TAGS = [

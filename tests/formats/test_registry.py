@@ -157,7 +157,7 @@ def test_which_members_of_a_folder_are_images(files, tmp_path):
 )
 def test_a_missing_extra_is_named(tmp_path, monkeypatch, name, module, package, extra):
     (tmp_path / name).write_bytes(b"content")
-    for loaded in [each for each in sys.modules if each.startswith("nlm_stream.formats.vendor.")]:
+    for loaded in [each for each in sys.modules if each.startswith(f"nlm_stream.formats.{extra}")]:
         monkeypatch.delitem(sys.modules, loaded)
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(InputError, match=rf"pip install {package}`.*\[{extra}\]"):

@@ -2,19 +2,19 @@
 
 import logging
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import PurePath
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from nlm_stream.engine.source.arrays import Array, average, is_remote, reshape, transpose
+from nlm_stream.engine.source.arrays import Array, average, reshape, transpose
 from nlm_stream.errors import InputError
 from nlm_stream.formats.metadata.units import convert
-from nlm_stream.formats.raster import Pixels, Raster
+from nlm_stream.formats.raster import Raster
+from nlm_stream.formats.views import Mirrored
 from nlm_stream.geometry.axes import UNKNOWN, Layout, complete_axes
-from nlm_stream.geometry.regions import Region, Shape
+from nlm_stream.geometry.regions import Shape
 
 log = logging.getLogger(__name__)
 
@@ -68,36 +68,7 @@ def facing_as(image: Raster, extra: Raster, name: str) -> Raster:
         return extra
     letters = " and ".join(extra.axes[axis] for axis in mirrored)
     log.info("The %s is stored mirrored along %s, and was turned to fit the image.", name, letters)
-    return replace(extra, pixels=_Mirrored(extra.pixels, tuple(mirrored)), placement=placement)
-
-
-@dataclass(frozen=True)
-class _Mirrored:
-    pixels: Pixels
-    axes: tuple[int, ...]
-
-    @property
-    def shape(self) -> Shape:
-        return self.pixels.shape
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.pixels.dtype
-
-    @property
-    def chunks(self) -> Shape:
-        return self.pixels.chunks
-
-    @property
-    def remote(self) -> bool:
-        return is_remote(self.pixels)
-
-    def __getitem__(self, region: Region) -> NDArray[Any]:
-        stored = tuple(
-            slice(length - part.stop, length - part.start) if axis in self.axes else part
-            for axis, (part, length) in enumerate(zip(region, self.shape, strict=True))
-        )
-        return np.flip(self.pixels[stored], self.axes)
+    return replace(extra, pixels=Mirrored(extra.pixels, tuple(mirrored)), placement=placement)
 
 
 def lie_apart(image: Raster, extra: Raster) -> bool:

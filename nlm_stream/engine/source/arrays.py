@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from nlm_stream.formats.raster import Pixels
+from nlm_stream.formats.views import Reshaped, Transposed, View
 from nlm_stream.geometry import regions
 from nlm_stream.geometry.regions import Region, Shape, extent, whole
 from nlm_stream.noise.flat_field import mean_frame
@@ -46,7 +46,7 @@ def chunks_of(array: Array) -> Shape:
 
 def is_remote(array: Array) -> bool:
     """Whether each read waits for a server."""
-    return is_stored(array) and getattr(array, "remote", False)
+    return is_stored(array) and array.remote
 
 
 def read_directly(array: Array) -> Array:
@@ -131,67 +131,14 @@ def reshape(array: Array, shape: Shape) -> Array:
     if array.shape == shape:
         return array
     if is_stored(array):
-        return _Reshaped(array, shape)
+        return Reshaped(array, shape)
     # By indexing, because dask arrays have no `reshape` when query planning is on.
     squeezed = array[(*(slice(None) if length > 1 else 0 for length in array.shape), ...)]
     return squeezed[tuple(slice(None) if length > 1 else None for length in shape)]
 
 
-@dataclass(frozen=True)
-class _Reshaped:
-    pixels: Pixels
-    shape: Shape
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.pixels.dtype
-
-    @property
-    def chunks(self) -> Shape:
-        return _carry_over(self.pixels.chunks, self.pixels.shape, self.shape, 1)
-
-    @property
-    def remote(self) -> bool:
-        return is_remote(self.pixels)
-
-    def __getitem__(self, region: Region) -> NDArray[Any]:
-        stored = _carry_over(region, self.shape, self.pixels.shape, slice(0, 1))
-        return self.pixels[stored].reshape(extent(region))
-
-
-def _carry_over(per_axis: Sequence[Any], old: Shape, new: Shape, filler: Any) -> tuple[Any, ...]:
-    kept = (each for each, length in zip(per_axis, old, strict=True) if length > 1)
-    return tuple(next(kept) if length > 1 else filler for length in new)
-
-
 def transpose(array: Array, order: Shape) -> Array:
-    return _Transposed(array, order) if is_stored(array) else array.transpose(order)
-
-
-@dataclass(frozen=True)
-class _Transposed:
-    pixels: Pixels
-    order: Shape
-
-    @property
-    def shape(self) -> Shape:
-        return tuple(self.pixels.shape[axis] for axis in self.order)
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.pixels.dtype
-
-    @property
-    def chunks(self) -> Shape:
-        return tuple(self.pixels.chunks[axis] for axis in self.order)
-
-    @property
-    def remote(self) -> bool:
-        return is_remote(self.pixels)
-
-    def __getitem__(self, region: Region) -> NDArray[Any]:
-        stored = tuple(region[axis] for axis in np.argsort(self.order))
-        return self.pixels[stored].transpose(self.order)
+    return Transposed(array, order) if is_stored(array) else array.transpose(order)
 
 
 def average(stack: Array, axes: tuple[int, ...]) -> Array:
@@ -214,15 +161,14 @@ def _frames(stack: NDArray[Any], axes: tuple[int, ...]) -> Iterator[NDArray[Any]
 
 
 @dataclass(frozen=True)
-class _Averaged:
+class _Averaged(View):
     """The mean of stored frames. It always claims chunks, so that the means are cached."""
 
-    stack: Pixels
     axes: tuple[int, ...]
 
     @property
     def shape(self) -> Shape:
-        return tuple(1 if axis in self.axes else n for axis, n in enumerate(self.stack.shape))
+        return tuple(1 if axis in self.axes else n for axis, n in enumerate(self.pixels.shape))
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -230,12 +176,12 @@ class _Averaged:
 
     @property
     def chunks(self) -> Shape:
-        return regions.grow(self.stack.chunks, self.shape, _MEAN_CHUNK_VALUES, ())
+        return regions.grow(self.pixels.chunks, self.shape, _MEAN_CHUNK_VALUES, ())
 
     def __getitem__(self, region: Region) -> NDArray[Any]:
-        lengths = enumerate(zip(region, self.stack.shape, strict=True))
+        lengths = enumerate(zip(region, self.pixels.shape, strict=True))
         column = tuple(slice(0, n) if axis in self.axes else part for axis, (part, n) in lengths)
         batch = list(extent(region))
         batch[self.axes[-1]] = max(_MEAN_READ_VALUES // math.prod(batch), 1)
-        batches = (self.stack[part] for part in regions.cut(column, tuple(batch)))
+        batches = (self.pixels[part] for part in regions.cut(column, tuple(batch)))
         return mean_frame(frame for each in batches for frame in _frames(each, self.axes))

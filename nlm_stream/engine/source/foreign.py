@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nlm_stream.engine.source.arrays import Array, is_dask, is_instance, is_remote, read_directly
+from nlm_stream.engine.source.arrays import Array, is_dask, is_instance, read_directly
 from nlm_stream.errors import InputError
-from nlm_stream.formats.raster import Raster
+from nlm_stream.formats.raster import Raster, Stored
 from nlm_stream.formats.registry import wrap_hdf5, wrap_zarr
+from nlm_stream.formats.views import View
 from nlm_stream.geometry.axes import UNKNOWN
 from nlm_stream.geometry.regions import Region, Shape
 
@@ -85,7 +86,7 @@ def _as_array(source: Any) -> Array:
 
 
 @dataclass(frozen=True)
-class _Held:
+class _Held(Stored):
     """The `Pixels` of any array that can be sliced, such as a netCDF variable."""
 
     array: Any
@@ -116,29 +117,10 @@ def _held(source: Any) -> _Held | None:
 
 
 @dataclass(frozen=True)
-class Opened:
+class Opened(View):
     """The `Pixels` under an opened `Image`'s dask array, by which its raster can be found again."""
 
     raster: Raster
-
-    @property
-    def shape(self) -> Shape:
-        return self.raster.pixels.shape
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.raster.pixels.dtype
-
-    @property
-    def chunks(self) -> Shape:
-        return self.raster.pixels.chunks
-
-    @property
-    def remote(self) -> bool:
-        return is_remote(self.raster.pixels)
-
-    def __getitem__(self, region: Region) -> NDArray[Any]:
-        return self.raster.pixels[region]
 
 
 def opened_as(data: Any) -> Raster | None:

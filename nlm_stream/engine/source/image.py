@@ -43,7 +43,7 @@ class Image:
 def image_of(raster: Raster) -> Image:
     named = complete_axes(raster.axes, raster.pixels.shape)
     space = [axis for axis, letter in enumerate(named) if letter in "zyxs"]
-    pixels = Opened(raster) if is_stored(raster.pixels) else raster.pixels
+    pixels = Opened(raster.pixels, raster) if is_stored(raster.pixels) else raster.pixels
     image = Image(as_dask(pixels, space), named, raster.scale, raster.units)
     object.__setattr__(image, "_raster", raster)
     return image

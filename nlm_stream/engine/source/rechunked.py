@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from nlm_stream.engine.source.cache import decode, for_each, reads_at_once
 from nlm_stream.formats.format import reading
-from nlm_stream.formats.raster import Pixels
 from nlm_stream.formats.raw import read_box
+from nlm_stream.formats.views import View
 from nlm_stream.geometry import regions
 from nlm_stream.geometry.regions import Region, Shape, extent, pieces, relative, whole
 
@@ -20,25 +20,24 @@ _CHUNK_VALUES = 2**12
 
 
 @dataclass(frozen=True)
-class Rechunked:
-    """A file for each bundle of `original`, which holds it in small chunks, one after the other.
+class Rechunked(View):
+    """A file for each bundle of `pixels`, which holds it in small chunks, one after the other.
 
     Only bundles that `store` has copied can be read. No later run uses the files, so they need
     neither a checksum nor a sync.
     """
 
-    original: Pixels
     bundle: Shape
     prefix: str
     """How the files' paths start."""
 
     @property
-    def shape(self) -> Shape:
-        return self.original.shape
+    def remote(self) -> bool:
+        return False
 
     @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.original.dtype
+    def decoded_bytes(self) -> int:
+        return 0
 
     @cached_property
     def chunks(self) -> Shape:
@@ -51,11 +50,11 @@ class Rechunked:
         return Path(f"{self.prefix}-{'-'.join(map(str, index))}")
 
     def store(self, indices: Sequence[Shape]) -> None:
-        for_each(self._store, indices, reads_at_once(self.original, self.bundle))
+        for_each(self._store, indices, reads_at_once(self.pixels, self.bundle))
 
     def _store(self, index: Shape) -> None:
         box = self._box(index)
-        values = decode(self.original, box)
+        values = decode(self.pixels, box)
         counts = regions.counts(values.shape, self.chunks)
         if (padded := regions.round_up(values.shape, self.chunks)) != values.shape:
             values = np.pad(values, [(0, n - m) for n, m in zip(padded, values.shape, strict=True)])

@@ -41,32 +41,18 @@ class Excerpt:
             (h - box[axis].start + held[axis].start, h - held[axis].stop + box[axis].stop)
             for axis, h in zip(layout.space, halo[-len(layout.space) :], strict=True)
         ]
-        values = _mirror(layout.as_block(self.values[inside]), margins)
-        valid = None
-        if self.valid is not None:
-            valid = _mirror(layout.as_block(self.valid[inside]), margins)[0]
+
+        def mirrored(array: NDArray[Any]) -> NDArray[Any]:
+            block = layout.as_block(array[inside])
+            return np.pad(block, margins, "reflect") if any(map(any, margins)) else block
+
+        values = mirrored(self.values)
+        valid = None if self.valid is None else mirrored(self.valid)[0]
         frame = 0
         for axis in layout.frames:
             frame = frame * layout.shape[axis] + start[axis]
         origin, shape = layout.triple(start, 0), layout.triple(layout.shape, 1)
         return StoredBlock(values, valid, halo, origin, shape, frame)
-
-
-def _mirror(array: NDArray[Any], margins: Sequence[tuple[int, int]]) -> NDArray[Any]:
-    """`numpy.pad(mode="reflect")`, which before numpy 2 is wrong for long, unequal margins."""
-    if not any(before or after for before, after in margins):
-        return array
-    sides = list(zip(array.shape, margins, strict=True))
-    padded = np.empty([length + sum(margin) for length, margin in sides], array.dtype)
-    padded[tuple(slice(before, before + length) for length, (before, _) in sides)] = array
-    for axis, (length, (before, after)) in enumerate(sides):
-        if before or after:
-            outside = np.concatenate([np.arange(-before, 0), np.arange(length, length + after)])
-            period = 2 * (length - 1)
-            inside = np.minimum(outside % period, -outside % period)
-            lead = (slice(None),) * axis
-            padded[(*lead, outside + before)] = padded[(*lead, inside + before)]
-    return padded
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.errors import InputError
+from nlm_stream.formats.assembled import Assembled
 from nlm_stream.formats.format import reading
 from nlm_stream.formats.hdf5.files import h5py, load_filters, open_file
 from nlm_stream.formats.hdf5.sources import Source, external_storage, virtual_sources
+from nlm_stream.formats.raster import Stored
 from nlm_stream.formats.raw import read_box
-from nlm_stream.formats.stack import Stack
 from nlm_stream.geometry.regions import Region, Shape, clamp, extent, relative
 
 _MOST_OPEN = 16
@@ -27,7 +28,7 @@ _lock = threading.Lock()
 
 
 @dataclass(frozen=True)
-class Hdf5Pixels:
+class Hdf5Pixels(Stored):
     """The file is opened for each read, so nothing keeps it locked."""
 
     file: str
@@ -122,7 +123,7 @@ def pixels_of(file: Any, path: str, frames: tuple[range, ...] = ()) -> Hdf5Pixel
     return replace(pixels, shape=(sum(map(len, frames)), *dataset.shape[1:]), frames=frames)
 
 
-def stack_of(file: Any, paths: dict[Shape, str], shape: Shape) -> Stack:
+def stack_of(file: Any, paths: dict[Shape, str], shape: Shape) -> Assembled:
     """An image with a dataset, which may be padded beyond `shape`, at each index in `paths`."""
     outer = len(next(iter(paths)))
     for index in np.ndindex(shape[:outer]):
@@ -137,7 +138,7 @@ def stack_of(file: Any, paths: dict[Shape, str], shape: Shape) -> Stack:
     chunks = (*(1,) * outer, *map(min, first.chunks, shape[outer:]))
     like = replace(first, shape=shape[outer:], dtype=dtype, sources=())
     read = partial(_read_part, like, paths)
-    return Stack(first.file, shape, dtype, chunks, outer, read)
+    return Assembled(first.file, shape, dtype, chunks, outer, read)
 
 
 def _read_part(

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nlm_stream.formats.assembled import Assembled
 from nlm_stream.formats.hdf5.datasets import Hdf5Pixels, pixels_of
 from nlm_stream.formats.metadata.axis_names import axis_letters
 from nlm_stream.formats.metadata.cf import text_of
 from nlm_stream.formats.metadata.steps import POSITION, Axis, in_scanner, raster_along
 from nlm_stream.formats.raster import Pixels, Raster
-from nlm_stream.formats.stack import Stack
 from nlm_stream.geometry.regions import Region, Shape
 
 _IMAGE = "minc-2.0/image/0/image"
@@ -64,7 +64,7 @@ def _scaled(file: Any, stored: Hdf5Pixels, names: list[str]) -> Pixels:
     if (slope == 1).all() and not intercept.any():
         return stored
     read = partial(_read_scaled, stored, slope, intercept)
-    return Stack(stored.file, stored.shape, np.dtype(np.float64), stored.chunks, 0, read)
+    return Assembled(stored.file, stored.shape, np.dtype(np.float64), stored.chunks, 0, read)
 
 
 def _read_scaled(

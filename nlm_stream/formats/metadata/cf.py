@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from nlm_stream.errors import InputError
 from nlm_stream.formats.metadata.axis_names import without_repeats
 from nlm_stream.formats.metadata.units import is_length, is_time, normalise_unit
-from nlm_stream.formats.raster import Mapped, Raster
+from nlm_stream.formats.raster import Raster
+from nlm_stream.formats.views import Mapped
 
 ENCODING = (
     *("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"),

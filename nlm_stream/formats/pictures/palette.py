@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.formats.metadata.appearance import CHANNEL_TABLES, PALETTE_REFUSAL
-from nlm_stream.formats.raster import Mapped, PerChannel, Raster
+from nlm_stream.formats.raster import PerChannel, Raster
+from nlm_stream.formats.views import Mapped
 
 
 def with_palette(raster: Raster, table: NDArray[Any], path: str, measured: bool = False) -> Raster:

@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from nlm_stream.formats.format import Reader, reading
 from nlm_stream.formats.pictures.side_files import with_side_files
-from nlm_stream.formats.raster import Raster, Series
+from nlm_stream.formats.raster import Raster, Series, Stored
 from nlm_stream.geometry.regions import Region, Shape
 
 
 @dataclass(frozen=True)
-class Picture:
+class Picture(Stored):
     path: str
     shape: Shape
     dtype: np.dtype[Any]

@@ -20,7 +20,7 @@ from nlm_stream.formats.metadata.calibration import calibration_of
 from nlm_stream.formats.metadata.record import apply_record
 from nlm_stream.formats.pictures import bmp, jpeg, png
 from nlm_stream.formats.pictures.side_files import with_side_files
-from nlm_stream.formats.raster import Pixels, Raster, Series
+from nlm_stream.formats.raster import Pixels, Raster, Series, Stored
 from nlm_stream.formats.raw import RawPixels
 from nlm_stream.formats.slices.likeness import are_unrelated
 from nlm_stream.formats.slices.names import BATCH, Listing, arrange, find_images, kind_of
@@ -53,7 +53,7 @@ _SHARED: dict[str, Callable[[Raster], object]] = {
 
 
 @dataclass(frozen=True)
-class _StackedPixels:
+class _StackedPixels(Stored):
     folder: str
     names: tuple[str, ...]
     outer: Shape

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.errors import InputError
+from nlm_stream.formats.raster import Stored
 from nlm_stream.formats.raw import read_box
 from nlm_stream.geometry.regions import Region, Shape, clamp, clip, extent, pieces, relative, snap
 from nlm_stream.storage.files import checksum, replace_file
@@ -18,7 +19,7 @@ _CHECKED_BYTES = 1 << 15
 
 
 @dataclass(frozen=True)
-class RawLevel:
+class RawLevel(Stored):
     """Uncompressed chunks, so that a writer can take any plane or strip without decoding."""
 
     staging: str

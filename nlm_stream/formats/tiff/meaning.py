@@ -13,9 +13,9 @@ from nlm_stream.formats.metadata.calibration import Calibration, calibration_of,
 from nlm_stream.formats.metadata.ome_xml import OmeImage
 from nlm_stream.formats.pictures.resolution import DEFAULT_DPI, with_resolution
 from nlm_stream.formats.raster import Raster
-from nlm_stream.formats.tiff import tags
-from nlm_stream.formats.tiff.dialects import geo, imagej, instruments
-from nlm_stream.formats.tiff.stacks import Stack
+from nlm_stream.formats.tiff import geo, tags
+from nlm_stream.formats.tiff.dialects import imagej, instruments
+from nlm_stream.formats.tiff.stacks import PageStack
 
 _LAB = (PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB, PHOTOMETRIC.ITULAB)
 _IN_AN_INCH: dict[int, float] = {
@@ -28,7 +28,7 @@ _SQUARE_ROOTS = 2
 _UNPLACED = {"t": "time step between planes", "z": "voxel size between planes"}
 
 
-def read_attributes(stack: Stack) -> Mapping[str, Any]:
+def read_attributes(stack: PageStack) -> Mapping[str, Any]:
     """The JSON in the description."""
     page = stack.keyframe
     if stack.kind == "imagej":
@@ -37,7 +37,7 @@ def read_attributes(stack: Stack) -> Mapping[str, Any]:
     return json.loads(description) if stack.kind == "shaped" and description[:1] == "{" else {}
 
 
-def axes_of(stack: Stack, stated: bool) -> str:
+def axes_of(stack: PageStack, stated: bool) -> str:
     """`stated` says whether the description of a stack that tifffile wrote names its axes."""
     letters = stack.axes.upper()
     if stack.kind == "shaped" and not stated and "S" not in letters and len(letters) > 2:
@@ -52,7 +52,7 @@ def axes_of(stack: Stack, stated: bool) -> str:
     )
 
 
-def refuse_unless_intensities(stack: Stack, path: str) -> None:
+def refuse_unless_intensities(stack: PageStack, path: str) -> None:
     page = stack.keyframe
     if page.photometric in _LAB:
         raise InputError(f"{path} is in Lab colour, which is not read. Convert it to RGB first.")

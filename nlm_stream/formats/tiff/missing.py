@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import isclose
 from typing import Any
 
@@ -12,17 +12,18 @@ from numpy.typing import NDArray
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.metadata import cf
-from nlm_stream.formats.raster import Mapped, Pixels, Raster
+from nlm_stream.formats.raster import Pixels, Raster
 from nlm_stream.formats.tiff import tags
 from nlm_stream.formats.tiff.opening import open_tiff
 from nlm_stream.formats.tiff.pages import stack_pixels
-from nlm_stream.formats.tiff.stacks import Stack
-from nlm_stream.geometry.regions import Region, Shape, grow, whole
+from nlm_stream.formats.tiff.stacks import PageStack
+from nlm_stream.formats.views import Mapped, Sample
+from nlm_stream.geometry.regions import Shape, grow, whole
 
 _PEEKED_VALUES = 1 << 22
 
 
-def with_missing(raster: Raster, path: str, stack: Stack, masks: Sequence[Stack]) -> Raster:
+def with_missing(raster: Raster, path: str, stack: PageStack, masks: Sequence[PageStack]) -> Raster:
     """The raster with its file's mask, if it has one, and its nodata value made exact."""
     raster = _with_exact_nodata(raster)
     if stack.keyframe.is_mask:
@@ -39,7 +40,7 @@ def with_missing(raster: Raster, path: str, stack: Stack, masks: Sequence[Stack]
         return replace(raster, valid=Mapped(raster.pixels, _is_count, np.dtype(bool)))
     if tags.GEOREFERENCING in raster.native and raster.alpha and raster.nodata is None:
         # GDAL takes a map's alpha band for its mask.
-        return replace(raster, valid=_Sample(raster.pixels, raster.axes.find("s"), raster.alpha[0]))
+        return replace(raster, valid=Sample(raster.pixels, raster.axes.find("s"), raster.alpha[0]))
     return raster
 
 
@@ -47,7 +48,7 @@ def _is_count(values: NDArray[Any]) -> NDArray[Any]:
     return values >= 0
 
 
-def _fitted(mask: Stack, raster: Raster) -> Shape | None:
+def _fitted(mask: PageStack, raster: Raster) -> Shape | None:
     """The mask's shape with all the raster's axes, if it fits one sample, or each of them."""
     shape = raster.pixels.shape
     one = tuple(1 if axis == "s" else n for axis, n in zip(raster.axes, shape, strict=True))
@@ -81,28 +82,3 @@ def _with_exact_nodata(raster: Raster) -> Raster:
         if (first == pixels.dtype.type(nodata)).any():
             marks.reverse()
     return cf.decode(raster, {"missing_value": marks})
-
-
-@dataclass(frozen=True)
-class _Sample:
-    """One index along an axis, which keeps a length of 1."""
-
-    pixels: Pixels
-    axis: int
-    index: int
-
-    @property
-    def shape(self) -> Shape:
-        return tuple(1 if axis == self.axis else n for axis, n in enumerate(self.pixels.shape))
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.pixels.dtype
-
-    @property
-    def chunks(self) -> Shape:
-        return tuple(map(min, self.pixels.chunks, self.shape))
-
-    def __getitem__(self, region: Region) -> NDArray[Any]:
-        one = slice(self.index, self.index + 1)
-        return self.pixels[(*region[: self.axis], one, *region[self.axis + 1 :])]

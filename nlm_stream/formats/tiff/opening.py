@@ -20,7 +20,7 @@ from nlm_stream.formats.metadata.ome_xml import OmeDocument, OmeImage, legal_xml
 from nlm_stream.formats.tiff.dialects import scanimage
 from nlm_stream.formats.tiff.directories import check_plane_index, count_layouts
 from nlm_stream.formats.tiff.pages import check_extent
-from nlm_stream.formats.tiff.stacks import BARE, Page, Stack, joined, whole_steps
+from nlm_stream.formats.tiff.stacks import BARE, Page, PageStack, joined, whole_steps
 
 _log = logging.getLogger(__name__)
 
@@ -43,13 +43,13 @@ class _OmeSet:
 
 @dataclass(frozen=True)
 class Opened:
-    stacks: Sequence[Stack]
+    stacks: Sequence[PageStack]
     files: tuple[str, ...]
     ome_images: tuple[OmeImage, ...] = ()
     ome_xml: str = ""
 
     @cached_property
-    def masks(self) -> list[Stack]:
+    def masks(self) -> list[PageStack]:
         return [stack for stack in self.stacks if stack.keyframe.is_mask]
 
 
@@ -124,11 +124,11 @@ def _open_series(path: str, tiff: TiffFile, alone: bool, files: ExitStack) -> Op
     return Opened(stacks, (path,) if alone else ome.files, images, ome.xml)
 
 
-def _stack(tiff: TiffFile, series: TiffPageSeries, first: TiffPageSeries) -> Stack:
+def _stack(tiff: TiffFile, series: TiffPageSeries, first: TiffPageSeries) -> PageStack:
     for level in series.levels[1:]:
         for page in filter(None, level):
             check_extent(page)
-    stack = Stack(
+    stack = PageStack(
         series.keyframe,
         series,
         tuple(map(int, series.shape)),

@@ -14,10 +14,10 @@ from tifffile import TiffPage
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import reading
-from nlm_stream.formats.raster import Pixels
+from nlm_stream.formats.raster import Pixels, Stored
 from nlm_stream.formats.raw import open_raw, read_box
 from nlm_stream.formats.tiff.decoding import Decoder, decoder
-from nlm_stream.formats.tiff.stacks import Page, Stack
+from nlm_stream.formats.tiff.stacks import Page, PageStack
 from nlm_stream.geometry.regions import Region, Shape, clamp, extent, pieces, relative
 
 
@@ -77,7 +77,7 @@ class _Page:
 
 
 @dataclass(frozen=True)
-class PagedPixels:
+class PagedPixels(Stored):
     """An array whose last axes, those of length 1 aside, are a page's. It does not pickle."""
 
     shape: Shape
@@ -113,7 +113,7 @@ class PagedPixels:
         return values.reshape(extent(region))
 
 
-def stack_pixels(stack: Stack, fill: float) -> Pixels:
+def stack_pixels(stack: PageStack, fill: float) -> Pixels:
     """The pixels of a stack in an open file, refused unless all of them are stored."""
     keyframe, shape = stack.keyframe, stack.shape
     coding = _coding(keyframe)
@@ -129,7 +129,7 @@ def stack_pixels(stack: Stack, fill: float) -> Pixels:
     return PagedPixels(shape, keyframe.dtype, pages, _page_axes(shape, keyframe.shaped), fill)
 
 
-def _pages(stack: Stack) -> Iterator[_Page]:
+def _pages(stack: PageStack) -> Iterator[_Page]:
     first = stack.keyframe
     codings: dict[int, _Coding] = {}
     for page in filter(None, stack.pages):

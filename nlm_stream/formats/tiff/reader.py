@@ -17,15 +17,15 @@ from nlm_stream.formats.metadata.calibration import Calibration
 from nlm_stream.formats.metadata.record import apply_record
 from nlm_stream.formats.pictures.palette import with_palette
 from nlm_stream.formats.pictures.side_files import with_side_files
-from nlm_stream.formats.raster import Pixels, Raster, Series
+from nlm_stream.formats.raster import Pixels, Raster, Series, Stored
 from nlm_stream.formats.raw import RawPixels
-from nlm_stream.formats.tiff import meaning, tags
-from nlm_stream.formats.tiff.dialects import geo, imagej
+from nlm_stream.formats.tiff import geo, meaning, tags
+from nlm_stream.formats.tiff.dialects import imagej
 from nlm_stream.formats.tiff.dialects.unkept import unkept
 from nlm_stream.formats.tiff.missing import with_missing
 from nlm_stream.formats.tiff.opening import Opened, open_tiff
 from nlm_stream.formats.tiff.pages import PagedPixels, stack_pixels
-from nlm_stream.formats.tiff.stacks import Stack
+from nlm_stream.formats.tiff.stacks import PageStack
 from nlm_stream.geometry.regions import Region, Shape
 
 _INDEXED_FILES = 4
@@ -78,7 +78,7 @@ def _entry(opened: Opened, path: str, index: int) -> Entry:
     return Entry(listed, meaning.with_unplaced_steps(raster, calibration), calibration, attributes)
 
 
-def _raster(stack: Stack, path: str, files: tuple[str, ...], stated: bool) -> Raster:
+def _raster(stack: PageStack, path: str, files: tuple[str, ...], stated: bool) -> Raster:
     page, axes = stack.keyframe, meaning.axes_of(stack, stated)
     nodata, native = tags.read_nodata(page), tags.read_native(page)
     fill = _fill(nodata, np.dtype(page.dtype))
@@ -157,7 +157,7 @@ _index = _Index()
 
 
 @dataclass(frozen=True)
-class _IndexedPixels:
+class _IndexedPixels(Stored):
     """Stands for pixels that hold a file's pages, and pickles as a path."""
 
     paths: tuple[str, ...]

@@ -19,7 +19,7 @@ _LEAST_JOINED = 5
 
 
 @dataclass(frozen=True)
-class Stack:
+class PageStack:
     keyframe: TiffPage
     """The page whose tags stand for all."""
     pages: Sequence[Page | None]
@@ -36,7 +36,7 @@ class Stack:
     warnings: tuple[str, ...] = ()
 
 
-def joined(stacks: Sequence[Stack]) -> Sequence[Stack]:
+def joined(stacks: Sequence[PageStack]) -> Sequence[PageStack]:
     """The stacks, and in their stead one of all their pages, if they are planes of one image.
 
     tifffile parts pages that were saved one at a time, or that are compressed in different ways.
@@ -56,11 +56,11 @@ def joined(stacks: Sequence[Stack]) -> Sequence[Stack]:
         "are read as one stack. If they are unrelated, choose some with --series."
     )
     shape = (len(pages), *first.shape)
-    whole = Stack(first, pages, shape, f"I{first.axes}", "generic", warnings=(warning,))
+    whole = PageStack(first, pages, shape, f"I{first.axes}", "generic", warnings=(warning,))
     return [*(replace(stack, auxiliary=True) for stack in stacks), whole]
 
 
-def whole_steps(stack: Stack) -> Stack:
+def whole_steps(stack: PageStack) -> PageStack:
     """The times, positions or slices that an acquisition had completed when it was stopped.
 
     Holes before its end are left, for the reader of the pixels to refuse.

@@ -18,7 +18,7 @@ from nlm_stream.formats.metadata.appearance import (
 )
 from nlm_stream.formats.pictures.resolution import PRINT_RESOLUTION
 from nlm_stream.formats.raster import Raster
-from nlm_stream.formats.tiff.dialects import geo
+from nlm_stream.formats.tiff import geo
 
 Tag: TypeAlias = tuple[int, int, int, Any, bool]
 """Code, type, count, value, and whether only the first page gets it: tifffile's `extratags`."""

@@ -13,6 +13,7 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipSto
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import reading
+from nlm_stream.formats.raster import Stored
 from nlm_stream.formats.zarr.chunking import Chunking
 from nlm_stream.formats.zarr.chunks import ChunkReader, encode_units
 from nlm_stream.formats.zarr.stores import LibraryStore, Store, open_store
@@ -68,7 +69,7 @@ def _described(location: str, metadata: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class ZarrPixels:
+class ZarrPixels(Stored):
     """An array that each process opens for itself."""
 
     name: str
@@ -112,7 +113,7 @@ class ZarrPixels:
 
 
 @dataclass(frozen=True)
-class ZarrLevel:
+class ZarrLevel(Stored):
     """An output array whose metadata is only in memory."""
 
     location: str

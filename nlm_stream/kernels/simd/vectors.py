@@ -301,12 +301,6 @@ def choose(condition: Mask, a: Integer, b: Integer) -> Index:
     return Index(_builder.get().select(condition.value, *Index.operands(a, b)))
 
 
-def if_any(mask: Mask) -> AbstractContextManager[Any]:
-    """Code that runs only if some lane is true. Skipping it must change no lane's result."""
-    builder, bits = _builder.get(), ir.IntType(mask.value.type.count)
-    return builder.if_then(builder.icmp_unsigned("!=", builder.bitcast(mask.value, bits), bits(0)))
-
-
 def _intrinsic(symbol: str, result: Any, operands: Sequence[Any]) -> Any:
     builder, signature = _builder.get(), ir.FunctionType(result, [each.type for each in operands])
     function = builder.module.globals.get(symbol) or ir.Function(builder.module, signature, symbol)

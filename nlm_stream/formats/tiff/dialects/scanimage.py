@@ -16,7 +16,7 @@ from tifffile import TiffFile, TiffFrame, matlabstr2py
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.metadata.calibration import positive
-from nlm_stream.formats.tiff.stacks import Page, Stack, whole_steps
+from nlm_stream.formats.tiff.stacks import Page, PageStack, whole_steps
 
 LARGEST_LINKED = 2**31
 """Past this size, old releases kept writing pages to which their offsets could not point."""
@@ -118,7 +118,7 @@ def are_parts(tiff: TiffFile, paths: Sequence[str]) -> bool:
     return True
 
 
-def read_stack(tiff: TiffFile, parts: Sequence[Sequence[Page]]) -> Stack:
+def read_stack(tiff: TiffFile, parts: Sequence[Sequence[Page]]) -> PageStack:
     """The acquisition that starts in `tiff`, from the pages of each of its files."""
     keyframe, settings = tiff.pages.first, _settings(tiff)
     channels, slices = settings.channels, settings.slices
@@ -157,7 +157,9 @@ def read_stack(tiff: TiffFile, parts: Sequence[Sequence[Page]]) -> Stack:
     outer = [(axis, n) for axis, n in zip("TZTC", lengths, strict=True) if n > 1]
     shape = (*(n for _, n in outer), *keyframe.shape)
     axes = "".join(axis for axis, _ in outer) + keyframe.axes
-    return whole_steps(Stack(keyframe, pages, shape, axes, "scanimage", warnings=tuple(warnings)))
+    return whole_steps(
+        PageStack(keyframe, pages, shape, axes, "scanimage", warnings=tuple(warnings))
+    )
 
 
 def read_pages(tiff: TiffFile) -> list[Page]:

@@ -11,7 +11,7 @@ from tifffile import TIFF, TiffPage
 
 from nlm_stream.formats.metadata.record import KEY
 from nlm_stream.formats.pictures.exif import EXIF, GPS
-from nlm_stream.formats.tiff.dialects import geo
+from nlm_stream.formats.tiff import geo
 
 _OF_STORAGE = {
     *(254, 255, 256, 257, 258, 259, 262, 263, 266, 273, 277, 278, 279, 280, 281, 284, 292, 293),

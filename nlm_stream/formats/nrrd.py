@@ -17,12 +17,12 @@ from numpy.typing import NDArray
 
 from nlm_stream.errors import InputError
 from nlm_stream.extras import import_extra
+from nlm_stream.formats.assembled import Assembled
 from nlm_stream.formats.metadata.steps import POSITION, Axis, in_scanner, raster_along
 from nlm_stream.formats.metadata.units import convert, normalise_unit
+from nlm_stream.formats.parsed import reader_of
 from nlm_stream.formats.raster import Raster, Series
-from nlm_stream.formats.raw import read_box
-from nlm_stream.formats.stack import Stack
-from nlm_stream.formats.vendor.shared import reader_of, refuse_cut_off
+from nlm_stream.formats.raw import read_box, refuse_cut_off
 from nlm_stream.geometry.regions import Region, Shape
 from nlm_stream.storage.gzipped import unpacked
 
@@ -145,7 +145,7 @@ def _axes(header: dict[str, Any]) -> list[Axis]:
     return axes
 
 
-def _raster(path: str, header: dict[str, Any], pixels: Stack, data: _Data) -> Raster:
+def _raster(path: str, header: dict[str, Any], pixels: Assembled, data: _Data) -> Raster:
     if data.encoding not in ("raw", *_PACKED, *_TEXT):
         raise InputError(
             f"{path} has the encoding {data.encoding}, which is not read. "
@@ -180,7 +180,7 @@ def _images(path: str) -> dict[Series, Callable[[], Raster]]:
     # Text is parsed whole, and only a few unpacked files are kept.
     whole = encoding in _TEXT or (outer and encoding in _PACKED)
     chunks = (*[1] * outer, *(n if whole else 1 for n in inner))
-    pixels = Stack(path, shape, dtype.newbyteorder("="), chunks, outer, data)
+    pixels = Assembled(path, shape, dtype.newbyteorder("="), chunks, outer, data)
     return {Series("0", shape, pixels.dtype): partial(_raster, path, header, pixels, data)}
 
 

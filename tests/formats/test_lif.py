@@ -5,8 +5,8 @@ import pytest
 
 from nlm_stream import InputError
 from nlm_stream.formats.registry import list_series, open_raster
+from tests.formats.files import check, cut
 from tests.formats.support import noise
-from tests.formats.vendor.support import check, cut
 
 DIMENSIONS = {"x": 1, "y": 2, "z": 3, "t": 4, "w": 5, "m": 10}
 

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.extras import import_extra
+from nlm_stream.formats.assembled import Assembled
 from nlm_stream.formats.metadata.steps import Axis, raster_along
 from nlm_stream.formats.metadata.units import is_length, normalise_unit
-from nlm_stream.formats.raster import Mapped, Pixels, Raster, Series
-from nlm_stream.formats.raw import open_raw
-from nlm_stream.formats.stack import Stack
-from nlm_stream.formats.vendor.shared import once_a_process, reader_of, refuse_cut_off
+from nlm_stream.formats.parsed import once_a_process, reader_of
+from nlm_stream.formats.raster import Pixels, Raster, Series
+from nlm_stream.formats.raw import open_raw, refuse_cut_off
+from nlm_stream.formats.views import Mapped
 from nlm_stream.geometry.regions import Region, Shape
 from nlm_stream.storage.gzipped import is_gzipped
 
@@ -66,7 +67,9 @@ def _raster(path: str, series: Series, header: Any, place: Any, tile: Shape) -> 
             refuse_cut_off(
                 path, place["datLoc"] + place["datSpan"] - 2879
             )  # The padding may be absent.
-        pixels = Stack(path, shape, stored, tile, 0, partial(_read_tiles, path, int(series.path)))
+        pixels = Assembled(
+            path, shape, stored, tile, 0, partial(_read_tiles, path, int(series.path))
+        )
     else:
         pixels = open_raw(path, place["datLoc"], shape, stored.newbyteorder(">"), range(len(shape)))
     dtype, convert, nodata = _meaning(stored, header)

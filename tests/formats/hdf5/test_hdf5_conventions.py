@@ -7,8 +7,8 @@ import pytest
 
 from nlm_stream import InputError
 from nlm_stream.formats.registry import is_image, list_series, open_raster
+from tests.formats.files import check
 from tests.formats.support import noise, pixels_of
-from tests.formats.vendor.support import check
 
 VALUES = noise((5, 9, 7))
 

@@ -21,9 +21,9 @@ from nlm_stream.extras import import_extra
 from nlm_stream.formats.format import reading
 from nlm_stream.formats.metadata.cf import even_step
 from nlm_stream.formats.metadata.steps import Axis, channel_meaning, in_micrometers, raster_along
-from nlm_stream.formats.raster import Raster, Series
-from nlm_stream.formats.raw import read_box
-from nlm_stream.formats.vendor.shared import once_a_process, reader_of, refuse_cut_off
+from nlm_stream.formats.parsed import once_a_process, reader_of
+from nlm_stream.formats.raster import Raster, Series, Stored
+from nlm_stream.formats.raw import read_box, refuse_cut_off
 from nlm_stream.geometry.regions import Region, Shape, clamp, extent, relative
 
 czifile = import_extra("czifile", "czi")
@@ -114,7 +114,7 @@ def _contents(path: str) -> tuple[list[_Scene], ElementTree.Element]:
 
 
 @dataclass(frozen=True)
-class _Pixels:
+class _Pixels(Stored):
     path: str
     series: int
     shape: Shape

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.formats.format import reading
+from nlm_stream.formats.raster import Stored
 from nlm_stream.geometry.regions import Region, Shape, clamp, extent, start_of
 
 
 @dataclass(frozen=True)
-class Stack:
+class Assembled(Stored):
     """An image with one stored part, such as a plane, for each index of its first `outer` axes."""
 
     location: str

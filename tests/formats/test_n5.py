@@ -8,8 +8,8 @@ import tensorstore
 
 from nlm_stream import InputError
 from nlm_stream.formats.registry import open_raster
+from tests.formats.files import check, cut
 from tests.formats.support import noise, pixels_of
-from tests.formats.vendor.support import check, cut
 
 VALUES = noise((5, 10, 13))
 BLOSC = {"type": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1}

@@ -13,8 +13,8 @@ import pytest
 
 from nlm_stream import InputError
 from nlm_stream.formats.registry import open_raster, wrap_hdf5
+from tests.formats.files import check, cut
 from tests.formats.support import noise, pixels_of
-from tests.formats.vendor.support import check, cut
 
 VALUES = noise((6, 9, 7)) + 1
 

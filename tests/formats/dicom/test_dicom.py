@@ -9,8 +9,8 @@ from pydicom import Dataset, uid
 
 import nlm_stream as nlm
 from nlm_stream.formats.registry import list_series, open_raster
+from tests.formats.files import check, cut
 from tests.formats.support import noise
-from tests.formats.vendor.support import check, cut
 
 VALUES = noise((4, 10, 12), "int16") - 60
 SAGITTAL = [0, 1, 0, 0, 0, -1]

@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.errors import InputError
+from nlm_stream.formats.assembled import Assembled
+from nlm_stream.formats.dicom.files import candidates, is_dicom
+from nlm_stream.formats.dicom.frames import Frame, PixelData, frames_of, refuse_unreadable
 from nlm_stream.formats.metadata.appearance import COLOUR_MODEL
 from nlm_stream.formats.metadata.cf import even_step
 from nlm_stream.formats.metadata.steps import POSITION, Axis, in_scanner, raster_along
+from nlm_stream.formats.parsed import reader_of
 from nlm_stream.formats.raster import Placement, Raster, Series
-from nlm_stream.formats.stack import Stack
-from nlm_stream.formats.vendor.dicom.files import candidates, is_dicom
-from nlm_stream.formats.vendor.dicom.frames import Frame, PixelData, frames_of, refuse_unreadable
-from nlm_stream.formats.vendor.shared import reader_of
 from nlm_stream.geometry.regions import Region, Shape
 
 Slices: TypeAlias = list[list[Frame]]
@@ -125,7 +125,7 @@ def _read_frame(
     return values if (slope, intercept) == (1, 0) else values.astype(np.float64) * slope + intercept
 
 
-def _pixels(location: str, slices: Slices) -> tuple[str, Stack]:
+def _pixels(location: str, slices: Slices) -> tuple[str, Assembled]:
     """The letters of the axes before the rows, and the pixels."""
     lengths = {"t": min(map(len, slices)), "z": len(slices)}
     outer = {letter: length for letter, length in lengths.items() if length > 1}
@@ -136,7 +136,7 @@ def _pixels(location: str, slices: Slices) -> tuple[str, Stack]:
     inner, dtype = slices[0][0].data.shape, _dtype([f for each in slices for f in each])
     shape, chunks = (*outer.values(), *inner), (*[1] * len(outer), *inner)
     read = partial(_read_frame, table)
-    return "".join(outer), Stack(location, shape, dtype, chunks, len(outer), read)
+    return "".join(outer), Assembled(location, shape, dtype, chunks, len(outer), read)
 
 
 def _placement(first: Frame, last: Frame, count: int, spacing: Any) -> Placement | None:
@@ -149,7 +149,7 @@ def _placement(first: Frame, last: Frame, count: int, spacing: Any) -> Placement
     return in_scanner(corner, [(end - corner) / (count - 1), *steps] if count > 1 else steps, "LPS")
 
 
-def _raster(slices: Slices, outer: str, pixels: Stack, bare: list[str]) -> Raster:
+def _raster(slices: Slices, outer: str, pixels: Assembled, bare: list[str]) -> Raster:
     frames = [frame for each in slices for frame in each]
     first, location = frames[0], pixels.location
     stated = first.stated

@@ -7,8 +7,8 @@ from astropy.io import fits
 
 from nlm_stream import InputError
 from nlm_stream.formats.registry import open_raster
+from tests.formats.files import check, cut
 from tests.formats.support import noise, pixels_of
-from tests.formats.vendor.support import check, cut
 
 VALUES = noise((5, 10, 12))
 

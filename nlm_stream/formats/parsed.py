@@ -1,4 +1,4 @@
-"""What the adapters share."""
+"""Readers of formats whose whole table of contents is parsed at once."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -6,7 +6,6 @@ from functools import lru_cache
 from pathlib import Path
 from typing import TypeVar
 
-from nlm_stream.errors import InputError
 from nlm_stream.formats.format import Reader
 from nlm_stream.formats.raster import Raster, Series
 
@@ -30,12 +29,3 @@ def once_a_process(parse: Callable[[str], T]) -> Callable[[str], T]:
 def reader_of(images: Callable[[str], Mapping[Series, Callable[[], Raster]]]) -> Reader:
     """From a function that lists a file's series, each with a function that opens it."""
     return Reader(lambda path: list(images(path)), lambda path, series: images(path)[series]())
-
-
-def refuse_cut_off(path: str, needed: int) -> None:
-    """Refuse a file that ends before the bytes that it describes."""
-    if (size := Path(path).stat().st_size) < needed:
-        raise InputError(
-            f"{path} is cut off: it describes {needed:,} bytes or more, and holds {size:,}. "
-            "Copy or export it again."
-        )

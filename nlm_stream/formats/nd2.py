@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.extras import import_extra
+from nlm_stream.formats.assembled import Assembled
 from nlm_stream.formats.metadata.steps import Axis, channel_meaning, raster_along
+from nlm_stream.formats.parsed import once_a_process, reader_of
 from nlm_stream.formats.raster import Raster, Series
-from nlm_stream.formats.stack import Stack
-from nlm_stream.formats.vendor.shared import once_a_process, reader_of
 from nlm_stream.geometry.regions import Region, Shape
 
 nd2 = import_extra("nd2", "nd2")
@@ -66,7 +66,7 @@ def _axis(name: str, file: Any) -> Axis:
     return Axis(name.lower() if name in "CS" else "t")
 
 
-def _raster(pixels: Stack, names: list[str], warnings: tuple[str, ...]) -> Raster:
+def _raster(pixels: Assembled, names: list[str], warnings: tuple[str, ...]) -> Raster:
     with _lock, _file(pixels.location) as file:
         axes = [_axis(name, file) for name in names]
         channels = [] if file.is_legacy else [each.channel for each in file.metadata.channels or ()]
@@ -100,7 +100,7 @@ def _images(path: str) -> dict[Series, Callable[[], Raster]]:
             outer = _acquired(loops, steps, frames)
             chunks = (*[1] * len(outer), *(n if packed else 1 for n in inner))
             read = partial(_read_frame, path, position * apart, steps, inner)
-            pixels = Stack(path, (*outer, *inner), np.dtype(dtype), chunks, len(outer), read)
+            pixels = Assembled(path, (*outer, *inner), np.dtype(dtype), chunks, len(outer), read)
             series = Series(str(position), pixels.shape, dtype, titles.get(position, ""))
             found[series] = partial(_raster, pixels, [*loops, *frame], warnings)
     return found

@@ -18,13 +18,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.errors import InputError
+from nlm_stream.formats.assembled import Assembled
 from nlm_stream.formats.format import reading
 from nlm_stream.formats.metadata.axis_names import axis_letters
 from nlm_stream.formats.metadata.bigdataviewer import setup_axes
 from nlm_stream.formats.metadata.steps import Axis, raster_along
-from nlm_stream.formats.raster import Pixels, Raster, Series
-from nlm_stream.formats.stack import Stack
-from nlm_stream.formats.vendor.shared import reader_of
+from nlm_stream.formats.parsed import reader_of
+from nlm_stream.formats.raster import Pixels, Raster, Series, Stored
 from nlm_stream.geometry.regions import Region, Shape, clamp, extent, pieces, relative
 
 _DEEPEST = 12
@@ -70,7 +70,7 @@ _CODECS: dict[str, Callable[[bytes, int], Any]] = {
 
 
 @dataclass(frozen=True)
-class _Array:
+class _Array(Stored):
     """A block that is absent reads as zeros, as the format defines."""
 
     folder: str
@@ -182,7 +182,7 @@ def _images(location: str) -> dict[Series, Callable[[], Raster]]:
         pixels: Pixels = arrays[0]
         if len(arrays) > 1:
             read, path = partial(_read_time, tuple(arrays)), merged
-            pixels = Stack(location, (len(arrays), *shape), dtype, (1, *pixels.chunks), 1, read)
+            pixels = Assembled(location, (len(arrays), *shape), dtype, (1, *pixels.chunks), 1, read)
         is_lower_level = re.fullmatch(r"s[1-9]\d*", Path(path).name) is not None
         series = Series("/" if path == "." else path, pixels.shape, dtype, "", is_lower_level)
         found[series] = partial(_raster, location, arrays, pixels)

@@ -15,10 +15,11 @@ from numpy.typing import NDArray
 
 from nlm_stream.errors import InputError
 from nlm_stream.extras import import_extra
+from nlm_stream.formats.assembled import Assembled
 from nlm_stream.formats.metadata.steps import Axis, channel_meaning, in_micrometers, raster_along
+from nlm_stream.formats.parsed import once_a_process, reader_of
 from nlm_stream.formats.raster import Raster, Series
-from nlm_stream.formats.stack import Stack
-from nlm_stream.formats.vendor.shared import once_a_process, reader_of, refuse_cut_off
+from nlm_stream.formats.raw import refuse_cut_off
 from nlm_stream.geometry.regions import Region, Shape
 
 liffile = import_extra("liffile", "lif")
@@ -85,7 +86,9 @@ def _dtype(channel: Element) -> np.dtype[Any]:
     return np.dtype(f"<{'f' if channel.get('DataType') == '1' else 'u'}{size}")
 
 
-def _tiles(path: str, block: Any, image: Element) -> Iterator[tuple[Stack, Callable[[], Raster]]]:
+def _tiles(
+    path: str, block: Any, image: Element
+) -> Iterator[tuple[Assembled, Callable[[], Raster]]]:
     """The one image, or each of its tiles. `block` is None if the file ends before its pixels."""
     channels = image.findall("ImageDescription/Channels/ChannelDescription")
     channels.sort(key=lambda channel: int(channel.attrib["BytesInc"]))
@@ -114,7 +117,7 @@ def _tiles(path: str, block: Any, image: Element) -> Iterator[tuple[Stack, Calla
     shape, dtypes = tuple(len(d.offsets) for d in dimensions), tuple(map(_dtype, channels))
     strides = tuple(each.offsets for each in dimensions)
 
-    def open_tile(pixels: Stack, start: int) -> Raster:
+    def open_tile(pixels: Assembled, start: int) -> Raster:
         end = start + sum(max(each[0], each[-1]) for each in strides) + dtypes[-1].itemsize
         if block is None or end > block.offset + block.size:
             raise InputError(
@@ -133,7 +136,7 @@ def _tiles(path: str, block: Any, image: Element) -> Iterator[tuple[Stack, Calla
         start = (block.offset if block else 0) + places[0] + tile
         n = len(outer)
         planes = _Planes(path, start, strides[:n], strides[n:], channel_axis, dtypes)
-        pixels = Stack(path, shape, np.result_type(*dtypes), (1,) * len(shape), n, planes)
+        pixels = Assembled(path, shape, np.result_type(*dtypes), (1,) * len(shape), n, planes)
         yield pixels, partial(open_tile, pixels, start)
 
 

@@ -11,11 +11,11 @@ from astropy.io import fits
 
 from nlm_stream import InputError
 from nlm_stream.formats.registry import open_raster
+from tests.formats.dicom.test_dicom import image
 from tests.formats.support import noise
-from tests.formats.vendor.test_czi import planes, write_czi
-from tests.formats.vendor.test_dicom import image
-from tests.formats.vendor.test_lif import write_lif
-from tests.formats.vendor.test_n5 import BLOSC, write_n5
+from tests.formats.test_czi import planes, write_czi
+from tests.formats.test_lif import write_lif
+from tests.formats.test_n5 import BLOSC, write_n5
 
 ROUNDS = 20
 WRITERS = {

@@ -7,8 +7,8 @@ import pytest
 from nlm_stream import InputError
 from nlm_stream.formats.registry import list_series, open_raster
 from nlm_stream.geometry.regions import whole
+from tests.formats.files import check, cut
 from tests.formats.support import noise, pixels_of
-from tests.formats.vendor.support import check, cut
 
 XML = """<ImageDocument><Metadata><Scaling><Items>
 <Distance Id="X"><Value>1E-07</Value></Distance><Distance Id="Y"><Value>2E-07</Value></Distance>

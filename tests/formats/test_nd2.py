@@ -8,8 +8,8 @@ import pytest
 
 from nlm_stream import InputError
 from nlm_stream.formats.registry import list_series, open_raster
+from tests.formats.files import check, cut
 from tests.formats.support import pixels_of
-from tests.formats.vendor.support import check, cut
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from nlm_stream.errors import InputError
 from nlm_stream.extras import import_extra
 from nlm_stream.formats.format import reading
 from nlm_stream.formats.metadata.appearance import BILEVEL_REFUSAL, PALETTE_REFUSAL
-from nlm_stream.formats.vendor.shared import refuse_cut_off
+from nlm_stream.formats.raw import refuse_cut_off
 
 pydicom = import_extra("pydicom", "dicom")
 
