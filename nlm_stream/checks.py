@@ -12,6 +12,7 @@ import numpy as np
 from nlm_stream.errors import InputError, unknown_choice
 
 MAX_TIME_RADIUS = 16
+MAX_WIDTH = 25
 
 
 class VoxelSize(NamedTuple):
@@ -63,6 +64,16 @@ def check_choice(name: str, value: object, choices: Sequence[str]) -> str:
 def check_sigma(name: str, value: object) -> tuple[float, ...]:
     given = np.ravel(np.asarray(value, dtype=object))
     return tuple(check_number(name, each, 0, 1e300) for each in given)
+
+
+def check_widths(name: str, value: object) -> tuple[float, ...]:
+    widths = tuple(check_number(name, each, 0, MAX_WIDTH) for each in _listed(value))
+    if len(widths) > 3 or not any(widths):
+        raise InputError(
+            f"{name} must be a width above 0 in pixels, or one for each spatial axis, not "
+            f"{value!r}. A width of 0 would give back all the noise. To do without, leave it out."
+        )
+    return widths
 
 
 def check_nodata(name: str, value: object) -> float:

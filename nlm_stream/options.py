@@ -55,6 +55,20 @@ class _Shared(TypedDict, total=False):
             check=partial(checks.check_number, low=1e-3, high=1e3),
         ),
     ]
+    conserve: Annotated[
+        float | Sequence[float] | None,
+        Option(
+            "Noise",
+            "W[,W...]",
+            "Keep the light of objects of this width (sigma, in pixels) or more: one number, or "
+            "one a spatial axis in the image's order. The result becomes `result + gaussian(input "
+            "- result, conserve)`, in each frame and channel, over valid pixels. So a sum over an "
+            "aperture of three such widths is the input's within a few percent, whatever the "
+            "method did, and has the input's noise. Replaced hot pixels stay out. Beside a "
+            "`Model` it replaces the model's.",
+            check=checks.check_widths,
+        ),
+    ]
     sigma: Annotated[
         float | Sequence[float] | None,
         Option(

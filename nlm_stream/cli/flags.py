@@ -19,6 +19,7 @@ _PARSERS = {
     "VALUE": number,
     "N[,N...]": WHOLE_NUMBERS,
     "S[,S...]": NUMBERS,
+    "W[,W...]": NUMBERS,
 }
 
 

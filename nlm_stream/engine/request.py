@@ -26,8 +26,9 @@ from nlm_stream.engine.source.opening import (
 )
 from nlm_stream.errors import InputError
 from nlm_stream.formats.raster import Raster
-from nlm_stream.geometry.axes import UNKNOWN
+from nlm_stream.geometry.axes import UNKNOWN, Layout
 from nlm_stream.methods.base import Method
+from nlm_stream.methods.model.conserve import Widths
 from nlm_stream.methods.model.fitting import fit_model
 from nlm_stream.methods.model.model import (
     Model,
@@ -35,6 +36,7 @@ from nlm_stream.methods.model.model import (
     check_suits,
     is_slicewise,
     only_channels,
+    with_conserve,
     with_strength,
 )
 from nlm_stream.methods.registry import as_method, name_of
@@ -76,6 +78,7 @@ class Request:
         """The indices along `c` that are denoised."""
         self.dtype = self.source.dtype if options["dtype"] is None else np.dtype(options["dtype"])
         """Of the result."""
+        self._conserve = _widths_along_zyx(cast(Any, options["conserve"]), layout)
         if model:
             check_suits(model, self.source.geometry)
         held = model and any(each.time_radius for each in channels_of(model))
@@ -157,6 +160,8 @@ class Request:
                 self.warn(warning)
             for hint in hints:
                 self.say(hint)
+        if self._conserve:
+            model = with_conserve(model, self._conserve)
         if self.options["channels"] is not None:
             model = only_channels(model, self.channels)
             for index in self.channels:
@@ -191,6 +196,22 @@ def chosen_method(method: object, options: Options) -> Method | Model:
             "Drop one of them."
         )
     return replace(chosen, strength=strength)
+
+
+def _widths_along_zyx(given: tuple[float, ...] | None, layout: Layout) -> Widths | None:
+    if given is None:
+        return None
+    axes = layout.spatial_axes(len(given))
+    if len(given) == 1:
+        axes, given = list(layout.space), given * len(layout.space)
+    if axes is None:
+        raise InputError(
+            f"conserve has {len(given)} numbers, but the axes are {layout.axes!r}. Give one "
+            "number, or one for each of z, y and x that the image has, in the image's order."
+        )
+    along = dict(zip(axes, given, strict=True))
+    z, y, x = (0.0, *(along[axis] for axis in layout.space))[-3:]
+    return z, y, x
 
 
 def _extras(

@@ -19,6 +19,12 @@ def add(*reaches: Triple) -> Triple:
     return z, y, x
 
 
+def less(reach: Triple, part: Triple) -> Triple:
+    """The difference along each axis."""
+    z, y, x = (whole - each for whole, each in zip(reach, part, strict=True))
+    return z, y, x
+
+
 def spanning(axes: Sequence[int], distance: int = 1) -> Triple:
     """`distance` along `axes`, where z, y and x are 0, 1 and 2, and nothing along the others."""
     z, y, x = (distance * (each in axes) for each in range(3))
@@ -33,8 +39,7 @@ def trim(array: NDArray[Any], margin: Triple) -> NDArray[Any]:
 
 def narrow(array: NDArray[Any], halo: Triple, to: Triple) -> NDArray[Any]:
     """A view of an array that has `halo`, with only the smaller halo `to`."""
-    z, y, x = (have - need for have, need in zip(halo, to, strict=True))
-    return trim(array, (z, y, x))
+    return trim(array, less(halo, to))
 
 
 @dataclass(frozen=True)

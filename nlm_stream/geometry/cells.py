@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +30,12 @@ class Box:
     def inside(self, shape: tuple[int, ...]) -> Self:
         return type(self)(np.maximum(self.start, 0), np.minimum(self.stop, shape))
 
+    def slices_in(self, outer: Self) -> tuple[slice, ...]:
+        """Where it lies in an array that covers `outer`."""
+        # Kernels do not check their bounds, so a halo that is too small must stop here.
+        assert (outer.start <= self.start).all() and (self.stop <= outer.stop).all()
+        return tuple(map(slice, self.start - outer.start, self.stop - outer.start))
+
 
 @dataclass(frozen=True)
 class Placed:
@@ -39,17 +45,15 @@ class Placed:
     box: Box
 
     def __getitem__(self, box: Box) -> Floats:
-        # Kernels do not check their bounds, so a halo that is too small must stop here.
-        assert (self.box.start <= box.start).all() and (box.stop <= self.box.stop).all()
-        return self.values[:, *map(slice, box.start - self.box.start, box.stop - self.box.start)]
+        return self.values[:, *box.slices_in(self.box)]
 
     def cut(self, box: Box) -> Self:
         return type(self)(self[box], box)
 
-    def mirrored(self, box: Box) -> Floats:
+    def mirrored(self, box: Box, mode: Literal["reflect", "symmetric"] = "reflect") -> Floats:
         """The values of a box that holds this one, and goes on beyond the image's edges."""
         margins = zip(self.box.start - box.start, box.stop - self.box.stop, strict=True)
-        return np.pad(self.values, [(0, 0), *margins], mode="reflect")
+        return np.pad(self.values, [(0, 0), *margins], mode=mode)
 
 
 @dataclass(frozen=True)

@@ -26,8 +26,8 @@ def holds(new, old):
     return new == old
 
 
-@pytest.mark.parametrize("path", sorted(SAMPLES.glob("version-2/*.json")), ids=lambda p: p.stem)
-def test_a_version_2_model_opens_whole_and_denoises(path, tmp_path):
+@pytest.mark.parametrize("path", sorted(SAMPLES.glob("version-[23]/*.json")), ids=lambda p: p.stem)
+def test_a_model_of_version_2_or_3_opens_whole_and_denoises(path, tmp_path):
     model, stored = nlm.Model.load(path), json.loads(path.read_text())
     model.save(tmp_path / "again.json")
     again = json.loads((tmp_path / "again.json").read_text())

@@ -24,13 +24,11 @@ def hold_within(
     """Clip the (z, y, x) `result` in place. `stored`, and any `invalid`, have `halo` around it."""
     sides = _SIDES[ndim]
     margin = tuple(side if side > 1 else 0 for side in sides)
-    cells, corner = core.snapped(sides), core.start - halo
-    around = cells.grown(margin)
-    taken = tuple(map(slice, around.start - corner, around.stop - corner))
+    cells = core.snapped(sides)
+    taken = cells.grown(margin).slices_in(core.grown(halo))
     values = stored[taken]
     if invalid is not None:
         values = np.where(invalid[taken], np.nan, values.astype(result.dtype))
-    inside = tuple(map(slice, core.start - cells.start, core.stop - cells.start))
     for extreme, clip in (np.fmin, np.fmax), (np.fmax, np.fmin):
         limits = values
         for axis, side in enumerate(sides):
@@ -41,4 +39,4 @@ def hold_within(
         limits = limits.astype(result.dtype)
         for axis in 2, 1, 0:
             limits = limits.repeat(sides[axis], axis) if sides[axis] > 1 else limits
-        clip(result, limits[inside], out=result)
+        clip(result, limits[core.slices_in(cells)], out=result)

@@ -8,22 +8,26 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nlm_stream.checks import check_number, check_time_radius
+from nlm_stream.checks import check_number, check_time_radius, check_widths
 from nlm_stream.errors import InputError
-from nlm_stream.geometry.blocks import Floats, StoredBlock, Triple, add, trim
+from nlm_stream.geometry.blocks import Floats, StoredBlock, Triple, add, less, trim
+from nlm_stream.geometry.cells import Box, Placed
 from nlm_stream.methods import frames, hot_pixels
 from nlm_stream.methods.base import Filter
 from nlm_stream.methods.block import Block, make_block
 from nlm_stream.methods.casting import cast
-from nlm_stream.methods.model import bounds, mosaic
+from nlm_stream.methods.model import bounds, conserve, mosaic
+from nlm_stream.methods.model.conserve import Widths
 from nlm_stream.noise import local
 from nlm_stream.noise.model import Noise
 
 _NO_HALO = 0, 0, 0
+_CONSERVE_ARRAYS = 7
 
 
 class _Frame(NamedTuple):
     stored: StoredBlock
+    """Its core has grown by as much as `conserve` reads of the result."""
     normalised: Block
     plain: Block
     """`normalised`, split if it is a mosaic."""
@@ -43,10 +47,13 @@ class FittedChannel:
     hot_pixels: float | None = None
     """Their share in the first pass's sample, if they are to be replaced."""
     time_radius: int = 0
+    conserve: Widths | None = None
 
     def __post_init__(self) -> None:
         check_time_radius("time_radius", self.time_radius)
         check_number("hot_pixels", self.hot_pixels or 0, 0, 1)
+        if self.conserve:
+            check_widths("conserve", self.conserve)
         if self.filter and not self.filter.flexible and (self.mosaic or self.time_radius):
             raise InputError("This method takes neither a mosaic nor a time_radius.")
         if self.mosaic and len(self.noise) > 1:
@@ -59,7 +66,7 @@ class FittedChannel:
         halo = self._halos(ndim)[0]
         halo = mosaic.reach(halo) if self.mosaic else halo
         z, y, x = map(max, halo, bounds.reach(ndim) if self._is_bounded else _NO_HALO)
-        return z, y, x
+        return add((z, y, x), self._conserve_reach)
 
     def halo_within(self, room: Triple, ndim: int) -> Triple:
         """The halo for a block from which the image goes on for at most `room` along each axis.
@@ -71,7 +78,7 @@ class FittedChannel:
             return halo
         reaches = self.filter.halo, local.reach(ndim), frames.overhang(ndim), bounds.reach(ndim)
         z, y, x = map(max, *reaches)
-        z, y, x = map(min, halo, add(room, (z, y, x), hot_pixels.REACH))
+        z, y, x = map(min, halo, add(room, (z, y, x), hot_pixels.REACH, self._conserve_reach))
         return z, y, x
 
     @property
@@ -80,10 +87,11 @@ class FittedChannel:
         if self.filter is None:
             return 0
         extras = self._is_uneven + (self.hot_pixels is not None) + self.mosaic
-        return self.filter.working_arrays + extras + 4 * bool(self.time_radius)
+        arrays = self.filter.working_arrays + extras + 4 * bool(self.time_radius)
+        return max(arrays, _CONSERVE_ARRAYS * bool(self.conserve))
 
     def steps(self) -> dict[str, Any]:
-        """What is done before the filter, for display."""
+        """What is done before and after the filter, for display."""
         shown: dict[str, Any] = (
             {"mosaic": "each colour of 2x2 is kept apart"} if self.mosaic else {}
         )
@@ -91,6 +99,8 @@ class FittedChannel:
             shown["hot_pixels"] = self.hot_pixels
         if self.time_radius:
             shown["time_radius"] = self.time_radius
+        if self.conserve:
+            shown["conserve"] = self.conserve if self.conserve[0] else self.conserve[1:]
         return shown
 
     def denoise_frames(
@@ -109,8 +119,9 @@ class FittedChannel:
         noise = without_alpha(self.noise, alpha)
 
         @lru_cache(2 * self.time_radius + 1)
-        def frame(number: int) -> _Frame:
-            return self._prepare(stored_at(number), noise)
+        def frame(number: int) -> tuple[StoredBlock, _Frame]:
+            stored = stored_at(number)
+            return stored, self._prepare(_widened(stored, self._conserve_reach), noise)
 
         for number in wanted:
             if self.filter is None or not any(each.sigma for each in noise):
@@ -121,9 +132,13 @@ class FittedChannel:
                 max(number - self.time_radius, 0), min(number + self.time_radius + 1, count)
             )
             window = {each: frame(each) for each in near}
-            own = window.pop(number)
-            others = [each.prepared for each in window.values()]
-            yield own.stored, self._denoise(self.filter, own, others, noise, dtype)
+            stored, own = window.pop(number)
+            others = [each.prepared for _, each in window.values()]
+            yield stored, self._denoise(self.filter, own, others, noise, _core_of(stored), dtype)
+
+    @property
+    def _conserve_reach(self) -> Triple:
+        return conserve.reach(self.conserve) if self.conserve else _NO_HALO
 
     @cached_property
     def _is_uneven(self) -> bool:
@@ -166,12 +181,15 @@ class FittedChannel:
         frame: _Frame,
         others: Sequence[Block],
         noise: tuple[Noise, ...],
+        core: Box,
         dtype: np.dtype[Any],
     ) -> NDArray[Any]:
         stored, block = frame.stored, frame.normalised
         invalid = np.isnan(block.values[0]) if block.has_invalid else None
-        if invalid is not None and trim(invalid, block.halo).all():
-            return cast(stored.core, dtype)
+        wanted = core.slices_in(block.core)
+        kept = None if invalid is None else trim(invalid, block.halo)[wanted]
+        if kept is not None and kept.all():
+            return cast(stored.core[:, *wanted], dtype)
 
         changes = zip(
             trim(block.values, block.halo), self._change(filter, frame, others), strict=True
@@ -179,7 +197,7 @@ class FittedChannel:
         samples = []
         for each, values, original in zip(noise, stored.values, stored.core, strict=True):
             if not each.sigma:
-                samples.append(cast(original, dtype))
+                samples.append(cast(original[wanted], dtype))
                 continue
             with np.errstate(over="ignore", invalid="ignore"):
                 result = each.restore(original, *next(changes))
@@ -187,11 +205,25 @@ class FittedChannel:
                     bounds.hold_within(
                         result, values, invalid, block.core, block.halo, _ndim(stored)
                     )
+                if self.conserve:
+                    removed = ((original - result) / each.sigma).astype(np.float32)
+                    removed[self._left_out(frame)] = np.nan
+                    back = conserve.blurred(Placed(removed[None], block.core), core, self.conserve)
+                    result = result[wanted] + back[0].astype(result.dtype) * each.sigma
                 result = cast(result, dtype, own=True)
-            if invalid is not None:
-                np.copyto(result, cast(original, dtype), where=trim(invalid, block.halo))
+            if kept is not None:
+                np.copyto(result, cast(original[wanted], dtype), where=kept)
             samples.append(result)
         return samples[0][None] if len(samples) == 1 else np.stack(samples)
+
+    def _left_out(self, frame: _Frame) -> NDArray[np.bool_]:
+        """Invalid pixels, and hot ones, which `conserve` would turn into spots."""
+        core = frame.prepared.core
+        replaced = np.abs(frame.prepared.placed[core] - frame.plain.placed[core])
+        if self.mosaic:
+            replaced = mosaic.joined(replaced, frame.normalised.core)
+        invalid = np.isnan(frame.normalised.placed[frame.normalised.core][0])
+        return invalid | np.logical_or.reduce(replaced > 0)
 
     def _change(self, filter: Filter, frame: _Frame, others: Sequence[Block]) -> Floats:
         block, core = frame.prepared, frame.prepared.core
@@ -210,6 +242,22 @@ class FittedChannel:
 
 def without_alpha(noise: tuple[Noise, ...], alpha: tuple[int, ...]) -> tuple[Noise, ...]:
     return tuple(Noise(0.0) if sample in alpha else each for sample, each in enumerate(noise))
+
+
+def _core_of(block: StoredBlock) -> Box:
+    return Box(np.array(block.origin), np.add(block.origin, block.core.shape[1:]))
+
+
+def _widened(block: StoredBlock, margin: Triple) -> StoredBlock:
+    """The block whose core has taken `margin` from the halo, as far as the image goes."""
+    if not any(margin):
+        return block
+    core = _core_of(block)
+    wider = core.grown(margin).inside(block.image_shape)
+    (z, y, x), halo = wider.start.tolist(), less(block.halo, margin)
+    taken = wider.grown(halo).slices_in(core.grown(block.halo))
+    valid = None if block.valid is None else block.valid[taken]
+    return replace(block, values=block.values[:, *taken], valid=valid, halo=halo, origin=(z, y, x))
 
 
 def _ndim(block: StoredBlock) -> int:

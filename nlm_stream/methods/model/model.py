@@ -13,6 +13,7 @@ from nlm_stream.geometry.regions import Shape
 from nlm_stream.methods.base import Method
 from nlm_stream.methods.model import stored
 from nlm_stream.methods.model.channel import FittedChannel
+from nlm_stream.methods.model.conserve import Widths
 from nlm_stream.methods.registry import name_of
 
 
@@ -89,6 +90,11 @@ def with_strength(model: Model, strength: float) -> Model:
         for each in model._channels
     )
     return replace(model, method=method, _channels=channels)
+
+
+def with_conserve(model: Model, widths: Widths) -> Model:
+    channels = tuple(replace(each, conserve=widths) for each in model._channels)
+    return replace(model, _channels=channels)
 
 
 def only_channels(model: Model, chosen: Collection[int]) -> Model:

@@ -12,14 +12,15 @@ import msgspec
 from nlm_stream.errors import InputError, unknown_choice
 from nlm_stream.methods.base import Method
 from nlm_stream.methods.model.channel import FittedChannel
+from nlm_stream.methods.model.conserve import Widths
 from nlm_stream.methods.registry import FILTERS, name_of
 from nlm_stream.noise.model import Noise
 from nlm_stream.storage.files import replace_file
 from nlm_stream.version import VERSION
 
 FORMAT = "nlm-stream model"
-FORMAT_VERSION = 2
-"""Version 1 lacks the fields that have defaults, and those defaults are what it meant."""
+FORMAT_VERSION = 3
+"""Earlier versions lack some of the fields that have defaults, which are what they meant."""
 _LARGEST_FILE = 2**28
 
 _Options = TypeVar("_Options")
@@ -33,6 +34,7 @@ class _StoredChannel(Generic[_Filter]):
     mosaic: bool = False
     hot_pixels: float | None = None
     time_radius: int = 0
+    conserve: Widths | None = None
 
 
 @dataclass
@@ -83,7 +85,7 @@ def decode(document: Any) -> Fields:
     _check_keys(document, encode(*fields))
     if stored.ndim == 3 and any(each.mosaic for each in channels):
         raise InputError("It is for volumes, but has a mosaic.")
-    if stored.ndim == 2 and any(each.filter and each.filter.halo[0] for each in channels):
+    if stored.ndim == 2 and any(each.halo(2)[0] for each in channels):
         raise InputError("It is for 2D images, but has a radius along z.")
     return fields
 
