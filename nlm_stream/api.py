@@ -15,7 +15,8 @@ from nlm_stream.engine.source.labelled import labelled_like, map_images
 from nlm_stream.engine.source.opening import (
     with_axes,
 )
-from nlm_stream.engine.tiles.in_memory import denoise_in_memory
+from nlm_stream.engine.tiles.in_memory import denoise_regions
+from nlm_stream.geometry.regions import whole
 from nlm_stream.methods.base import Method
 from nlm_stream.methods.model.model import Model
 from nlm_stream.options import DenoiseOptions, FitOptions, ImageLike, Options, takes_options
@@ -91,7 +92,8 @@ def denoise(
         threads = request.threads()
         model = request.fit(threads)
         request.check_dtype_holds(model, threads)
-        result = denoise_in_memory(request.source, model, request.dtype, threads, request.progress)
+        source, parts = request.source, [whole(request.source.layout.shape)]
+        (result,) = denoise_regions(source, parts, model, request.dtype, threads, request.progress)
     if is_instance(image, "xarray", "DataArray"):
         return labelled_like(image, result)
     return masked_like(request.raster.pixels, result)

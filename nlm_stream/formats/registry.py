@@ -140,6 +140,16 @@ def open_raster(
     return raster
 
 
+def files_of(source: str) -> set[str]:
+    """Where the pixels of any image of a file are stored, as far as its images can be opened."""
+    files: set[str] = set()
+    with suppress(InputError):
+        for series in list_series(source):
+            with suppress(InputError), reading(source):
+                files.update(_detect(source).reader.read(source, series).files)
+    return files
+
+
 def wrap_zarr(array: Any) -> Raster:
     """A zarr array that the caller has opened, with what its own metadata says."""
     from nlm_stream.formats.zarr.reader import wrap

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nlm_stream.engine.inspection import denoise_regions, read_regions
 from nlm_stream.engine.request import Request
 from nlm_stream.engine.source.image import raster_of
 from nlm_stream.engine.source.source import Excerpt
+from nlm_stream.engine.tiles.in_memory import denoise_regions, read_regions
 from nlm_stream.geometry.regions import Region, extent, relative
 from nlm_stream.options import ImageLike
 from nlm_stream.previews import regions
@@ -61,7 +61,8 @@ class Comparison:
         return self.trials[0].request
 
     def whole_original(self) -> NDArray[Any]:
-        (excerpt,) = self.before if self._is_whole else read_regions(self.request, [self.region])
+        source, threads = self.request.source, self.request.threads()
+        (excerpt,) = self.before if self._is_whole else read_regions(source, [self.region], threads)
         return excerpt.values.copy()
 
     def whole_results(self) -> dict[str, NDArray[Any]]:
@@ -162,7 +163,7 @@ def compare(
     small = math.prod(extent(chosen)) <= _SMALL_REGION_PIXELS
     parts = [chosen] if small else [cut.region for cut in cuts]
     trials = fit_trials(settings)
-    before = read_regions(request, parts)
+    before = read_regions(request.source, parts, request.threads())
     return Comparison(name, chosen, given, trials, cuts, before, _denoise(trials, parts))
 
 
@@ -175,6 +176,7 @@ def _denoise(trials: Sequence[Trial], parts: Sequence[Region]) -> list[list[NDAr
     progress("previewing", 0, len(trials))
     results = []
     for trial in trials:
-        results.append(denoise_regions(trial.request, parts, trial.model))
+        source, dtype, threads = trial.request.source, trial.request.dtype, trial.request.threads()
+        results.append(denoise_regions(source, parts, trial.model, dtype, threads))
         progress("previewing", len(results), len(trials))
     return results

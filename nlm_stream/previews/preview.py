@@ -8,7 +8,7 @@ from typing import Any, Unpack
 
 from numpy.typing import NDArray
 
-from nlm_stream.engine.job.staging.guards import check_apart
+from nlm_stream.engine.output.staging.guards import check_apart
 from nlm_stream.errors import InputError
 from nlm_stream.methods.base import Method
 from nlm_stream.methods.model.model import Model

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.checks import check_region
-from nlm_stream.engine.inspection import read_regions, spread_regions
+from nlm_stream.engine.first_pass.sampling import SampleGrid
 from nlm_stream.engine.request import Request
 from nlm_stream.engine.source.source import Excerpt
+from nlm_stream.engine.tiles.in_memory import read_regions
 from nlm_stream.errors import InputError
 from nlm_stream.geometry.axes import Layout
-from nlm_stream.geometry.regions import Region
+from nlm_stream.geometry.regions import Region, Shape
 from nlm_stream.terminal import format_shape
 
 # By the number of spatial axes.
@@ -127,11 +128,11 @@ def _check_limits(region: Region, layout: Layout) -> None:
 def _find_structure(request: Request) -> Region:
     """The best of some regions spread over the image, judged by one plane of one channel."""
     layout = request.source.layout
-    candidates = spread_regions(layout, request.channels[0], _SIDES[len(layout.space)], _CANDIDATES)
+    candidates = _spread(layout, request.channels[0], _SIDES[len(layout.space)])
     best = 0
     if len(candidates) > 1:
         cuts = [max(cuts_through(region, layout), key=_area) for region in candidates]
-        excerpts = read_regions(request, [cut.region for cut in cuts])
+        excerpts = read_regions(request.source, [cut.region for cut in cuts], request.threads())
         planes = (cut.plane(usable(each), layout) for cut, each in zip(cuts, excerpts, strict=True))
         best = int(np.argmax([_structure(plane) for plane in planes]))
     return _with_channels(candidates[best], layout)
@@ -150,3 +151,18 @@ def _structure(plane: NDArray[np.float64]) -> float:
         bins = np.add.reduceat(bins, starts, axis) / sizes.reshape(-1, *[1] * (2 - axis))
     # The root favours many features over one bright one, or one edge of the padding.
     return sum(float(np.nansum(np.sqrt(np.abs(np.diff(bins, axis=axis))))) for axis in (0, 1))
+
+
+def _spread(layout: Layout, channel: int, size: Shape) -> list[Region]:
+    """Regions of one frame each, with these sides along `layout.space` where the image allows."""
+    sides = tuple(min(side, layout.shape[a]) for side, a in zip(size, layout.space, strict=True))
+    grid = SampleGrid(layout, channel, (1,) * len(layout.frames) + sides)
+    regions = []
+    for index in grid.spread(_CANDIDATES):
+        region = list(grid.region(index))
+        for axis, side in zip(layout.space, sides, strict=True):
+            centred = (region[axis].start + region[axis].stop - side) // 2
+            start = min(centred, layout.shape[axis] - side)
+            region[axis] = slice(start, start + side)
+        regions.append(tuple(region))
+    return regions

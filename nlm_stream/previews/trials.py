@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nlm_stream.engine.inspection import forecast_job
+from nlm_stream.engine.job.spec import JobSpec
+from nlm_stream.engine.plan.forecast import forecast_seconds
 from nlm_stream.engine.request import Request, chosen_method
 from nlm_stream.errors import InputError
 from nlm_stream.methods.base import Method
@@ -33,8 +34,10 @@ class Trial:
 
     @cached_property
     def seconds(self) -> float:
-        """The forecast for the whole image."""
-        return forecast_job(self.request, self.model)
+        """The forecast for the whole image on this machine, with zarr as its output."""
+        spec, runner = JobSpec(self.request, "preview.zarr"), self.request.threads()
+        plan = spec.plan(self.model, runner)
+        return forecast_seconds(plan, spec.denoiser(self.model, plan), runner)
 
 
 def check_settings(

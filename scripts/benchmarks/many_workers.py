@@ -25,8 +25,8 @@ from distributed import Scheduler, Worker
 from scale import make_input
 
 import nlm_stream as nlm
+from nlm_stream.engine.job.execution import run_tiles
 from nlm_stream.engine.job.spec import JobSpec
-from nlm_stream.engine.plan.execution import run_tiles
 from nlm_stream.engine.plan.forecast import forecast_seconds
 from nlm_stream.engine.request import Request
 from nlm_stream.engine.runners.cluster import connect

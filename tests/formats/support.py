@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from nlm_stream.engine.output.choice import plan_output
 from nlm_stream.formats.format import Storage
-from nlm_stream.formats.output import plan_output
 from nlm_stream.formats.raster import Raster, Stored
 from nlm_stream.geometry.regions import counts, pieces, whole
 
@@ -38,6 +38,11 @@ def pixels_of(raster):
     return raster.pixels[whole(raster.pixels.shape)]
 
 
+def in_turn(name, function, arguments):
+    """Runs an output's tasks without workers."""
+    return [function(*each) for each in arguments]
+
+
 def stage(output, staging, values):
     if "://" not in staging:
         Path(staging).mkdir(exist_ok=True)
@@ -53,7 +58,7 @@ def save(raster, destination, default_side=16, **storage):
     output = plan_output(destination, raster, Storage(**storage), chunks)
     staging = f"{destination}.partial"
     stage(output, staging, pixels_of(raster))
-    finished = output.finish(staging, PROVENANCE)
+    finished = output.finish(staging, PROVENANCE, in_turn)
     if finished != output.destination:
         Path(finished).rename(destination)
     return output

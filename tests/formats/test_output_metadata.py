@@ -9,10 +9,10 @@ import pytest
 import tifffile
 import zarr
 
+from nlm_stream.engine.output.published import read_provenance
 from nlm_stream.errors import InputError
 from nlm_stream.formats.metadata import appearance
 from nlm_stream.formats.metadata.ome_xml import describe_images
-from nlm_stream.formats.output import read_provenance
 from nlm_stream.formats.raster import PerChannel
 from nlm_stream.formats.registry import open_raster
 from tests.formats.support import PROVENANCE, noise, pixels_of, raster_of, save

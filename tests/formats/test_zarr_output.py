@@ -11,11 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nlm_stream import InputError
+from nlm_stream.engine.output.choice import plan_output
 from nlm_stream.formats.format import Storage
-from nlm_stream.formats.output import plan_output
 from nlm_stream.formats.registry import open_raster
 from nlm_stream.geometry.regions import pieces, whole
-from tests.formats.support import PROVENANCE, noise, pixels_of, raster_of, save, stage
+from tests.formats.support import PROVENANCE, in_turn, noise, pixels_of, raster_of, save, stage
 
 MEANING = {
     "scale": (None, 0.3, 0.1, 0.1),
@@ -107,8 +107,8 @@ def test_unfinished_work_has_no_metadata_and_finished_work_no_leftovers(tmp_path
     files = [file for file in tmp_path.rglob("*") if file.is_file()]
     assert all(file.name.isdigit() for file in files)
     files[0].with_suffix(".0f.partial").touch()
-    output.finish(str(tmp_path), PROVENANCE)
-    assert not list(Path(output.finish(str(tmp_path), PROVENANCE)).rglob("*.partial"))
+    output.finish(str(tmp_path), PROVENANCE, in_turn)
+    assert not list(Path(output.finish(str(tmp_path), PROVENANCE, in_turn)).rglob("*.partial"))
 
 
 def test_the_default_pyramid_covers_odd_edges(tmp_path):

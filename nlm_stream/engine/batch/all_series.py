@@ -10,8 +10,8 @@ from nlm_stream.engine.batch.running import run_batch, settings_for
 from nlm_stream.engine.job.job import other_job
 from nlm_stream.engine.job.report import Report, combined
 from nlm_stream.engine.job.spec import JobSpec
-from nlm_stream.engine.job.staging.manifest import Manifest, identity_of
-from nlm_stream.engine.job.staging.staging import Staging, staging_for
+from nlm_stream.engine.output.staging.manifest import Manifest, identity_of
+from nlm_stream.engine.output.staging.staging import Staging, staging_for
 from nlm_stream.errors import InputError
 from nlm_stream.formats.registry import list_series
 from nlm_stream.formats.zarr.groups import bioformats_groups, plate_groups, write_groups

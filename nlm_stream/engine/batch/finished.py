@@ -6,10 +6,10 @@ from nlm_stream.engine.first_pass.sampling import first_sample
 from nlm_stream.engine.job.job import Job
 from nlm_stream.engine.job.report import Report
 from nlm_stream.engine.job.spec import JobSpec
-from nlm_stream.engine.job.staging.guards import is_taken
-from nlm_stream.engine.job.staging.staging import staging_for
+from nlm_stream.engine.output.published import read_provenance
+from nlm_stream.engine.output.staging.guards import is_taken
+from nlm_stream.engine.output.staging.staging import staging_for
 from nlm_stream.engine.plan.summary import plan_values
-from nlm_stream.formats.output import read_provenance
 from nlm_stream.methods.model.model import from_document
 
 

@@ -11,10 +11,10 @@ from typing import Any
 
 from nlm_stream.engine.batch.entries import Entry
 from nlm_stream.engine.batch.finished import finished_report
+from nlm_stream.engine.failures import explain
 from nlm_stream.engine.job.driver import run_job
 from nlm_stream.engine.job.report import Report
 from nlm_stream.engine.job.spec import JobSpec
-from nlm_stream.engine.job.tasks import explain
 from nlm_stream.engine.plan.budget import budget_for
 from nlm_stream.engine.plan.costs import PROCESS_BYTES
 from nlm_stream.engine.plan.sizes import check_memory

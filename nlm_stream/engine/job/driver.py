@@ -5,7 +5,7 @@ import time
 from nlm_stream.engine.job.job import Job
 from nlm_stream.engine.job.report import Report
 from nlm_stream.engine.job.spec import JobSpec
-from nlm_stream.engine.job.staging.staging import staging_for
+from nlm_stream.engine.output.staging.staging import staging_for
 from nlm_stream.engine.plan.forecast import forecast_seconds
 from nlm_stream.engine.plan.summary import plan_values
 

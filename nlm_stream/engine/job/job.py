@@ -7,24 +7,22 @@ from typing import Any
 import numpy as np
 
 from nlm_stream.engine.first_pass.sampling import first_sample
-from nlm_stream.engine.job.finishing import finish_output, restore_tiles
+from nlm_stream.engine.job.checksums import CHECKSUM
 from nlm_stream.engine.job.spec import JobSpec
-from nlm_stream.engine.job.staging.base import Staging
-from nlm_stream.engine.job.staging.manifest import CHECKSUM, Manifest, fingerprint_of, identity_of
 from nlm_stream.engine.job.tiles import Tiles
+from nlm_stream.engine.output.finishing import finish_output, restore_tiles
+from nlm_stream.engine.output.staging.base import Staging
+from nlm_stream.engine.output.staging.manifest import Manifest, fingerprint_of, identity_of
 from nlm_stream.engine.plan.costs import Plan
 from nlm_stream.engine.progress import Progress, silent
 from nlm_stream.engine.request import log_model
 from nlm_stream.engine.runners.runner import Runner
 from nlm_stream.errors import InputError, ProcessingError
-from nlm_stream.methods.model.model import (
-    Model,
-    from_document,
-    to_document,
-)
+from nlm_stream.methods.model.model import Model, from_document, to_document
 from nlm_stream.methods.registry import name_of
 from nlm_stream.options import identity_part
 from nlm_stream.storage.locations import JobLost
+from nlm_stream.version import VERSION
 
 
 @dataclass
@@ -65,13 +63,20 @@ class Job:
         resumed = manifest.phase != "clearing"
         manifest = staging.begin(manifest)
         if resumed:
-            restore_tiles(spec, staging.folder, runner)
+            restore_tiles(spec.output, staging.folder, runner)
         denoiser, receipts = spec.denoiser(model, plan), staging.receipts(manifest)
         tiles = Tiles(spec, plan, denoiser, runner, self.progress, staging.folder, receipts)
         computed = tiles.resume() if resumed else tiles.start()
         staging.finishing(manifest)
-        finished = finish_output(spec, model, fingerprint, staging.folder, runner, self.progress)
-        return computed, finished
+        provenance = {
+            "version": VERSION,
+            "method": name_of(model.method),
+            "model": to_document(model),
+            "job": fingerprint,
+        }
+        return computed, finish_output(
+            spec.output, spec.nodata, provenance, staging.folder, runner, self.progress
+        )
 
     def recognise(self) -> tuple[Model, Manifest]:
         """The unfinished job if it is this one, and otherwise a new one, after the first pass."""

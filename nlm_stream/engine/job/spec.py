@@ -6,6 +6,7 @@ from typing import Any, cast
 
 from numpy.typing import NDArray
 
+from nlm_stream.engine.output.choice import plan_output
 from nlm_stream.engine.plan.budget import Budget, budget_for
 from nlm_stream.engine.plan.costs import Plan, Workload
 from nlm_stream.engine.plan.planner import check_fits, default_chunks, plan_first_pass, plan_tiles
@@ -19,7 +20,6 @@ from nlm_stream.engine.tiles.denoiser import Denoiser
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import Storage
 from nlm_stream.formats.metadata.appearance import DISPLAY_RANGES
-from nlm_stream.formats.output import plan_output
 from nlm_stream.formats.raster import Outline, cropped
 from nlm_stream.formats.tiff.tags import VALUE_CALIBRATION
 from nlm_stream.geometry.regions import Region, relative, start_of

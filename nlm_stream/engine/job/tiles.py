@@ -4,17 +4,20 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nlm_stream.engine.job.receipts import Receipt, covered, load_receipts, place_of
+from nlm_stream.engine.failures import failures
+from nlm_stream.engine.job.execution import TileTask, run_tiles
 from nlm_stream.engine.job.spec import JobSpec
-from nlm_stream.engine.job.tasks import TileChecker, TileWriter, failures
+from nlm_stream.engine.job.tasks import TileTasks
+from nlm_stream.engine.output.receipts import Receipt, covered, list_receipts, place_of
 from nlm_stream.engine.plan.costs import Plan
-from nlm_stream.engine.plan.execution import run_tiles
 from nlm_stream.engine.progress import Progress
 from nlm_stream.engine.runners.runner import Runner
+from nlm_stream.engine.source.source import Sent
 from nlm_stream.engine.tiles.denoiser import Denoiser
 from nlm_stream.formats.raster import Level
 from nlm_stream.geometry.regions import Region, Shape, relative
@@ -42,7 +45,7 @@ class Tiles:
         """
         level, tile = self._level, self.plan.tile
         with failures(f"Listing {self.receipts}"):
-            receipts = load_receipts(self.receipts, level.shape, level.unit)
+            receipts = list_receipts(self.receipts, level.shape, level.unit)
         claimed = covered(receipts, level.shape, level.unit, tile)
         computed = self._compute_where(~claimed)
         if not claimed.any():
@@ -67,46 +70,43 @@ class Tiles:
         return self._compute(int(flags.sum()), lambda t: flags[self._place(t, self.plan.tile)])
 
     def _compute(self, number: int, wanted: Callable[[Region], bool]) -> int:
-        plan = self.plan
-        writer = partial(
-            TileWriter,
-            level=self._level,
-            region=self.spec.region,
-            tile=plan.tile,
-            folder=self.folder,
-            receipts=self.receipts,
-        )
-        report = self._reporter("denoising", plan.tiles - number, plan.tiles)
+        report = self._reporter("denoising", self.plan.tiles - number, self.plan.tiles)
         if number:
-            run_tiles(plan, self.denoiser, writer, self.runner, self.folder, report, wanted)
+            self._each_tile(TileTasks.write, self.plan, wanted, report)
         return number
 
     def _confirmed(self, receipts: Collection[Receipt]) -> list[Receipt]:
         """Those that the input and the stored chunks still bear out."""
-        places = {(each.tile, each.place) for each in receipts}
-        report, found = self._reporter("checking", 0, len(places)), []
+        report, found = self._reporter("checking", 0, len(receipts)), []
 
         def collect(receipt: Receipt | None) -> None:
-            if receipt is not None and receipt in receipts:
-                found.append(receipt)
+            found.append(receipt)
             report(receipt)
 
-        def check(tile: Shape) -> None:
-            run_tiles(
-                replace(self.plan, tile=tile),
-                self.denoiser,
-                partial(TileChecker, level=self._level, region=self.spec.region, tile=tile),
-                self.runner,
-                self.folder,
-                collect,
-                lambda region: (tile, self._place(region, tile)) in places,
-            )
+        def has_receipt(box: Shape, tile: Region) -> bool:
+            return Receipt(self.receipts, box, self._place(tile, box)) in receipts
 
-        for tile in {each.tile for each in receipts}:
-            check(tile)
-        return found
+        for box in {each.box for each in receipts}:
+            plan = replace(self.plan, tile=box)
+            self._each_tile(TileTasks.check, plan, partial(has_receipt, box), collect)
+        return list(filter(None, found))
+
+    def _each_tile(
+        self,
+        task: Callable[[TileTasks, Region, Sent], Any],
+        plan: Plan,
+        wanted: Callable[[Region], bool],
+        collect: Callable[[Any], object],
+    ) -> None:
+        place = self._level, self.spec.region, plan.tile, self.folder, self.receipts
+        task_for = partial(_bound, task, place)
+        run_tiles(plan, self.denoiser, task_for, self.runner, self.folder, collect, wanted)
 
     def _reporter(self, stage: str, first: int, total: int) -> Callable[[object], object]:
         done = count(first)
         self.progress(stage, next(done), total)
         return lambda _: self.progress(stage, next(done), total)
+
+
+def _bound(task: Callable[..., Any], place: tuple[Any, ...], denoiser: Denoiser) -> TileTask:
+    return partial(task, TileTasks(denoiser, *place))

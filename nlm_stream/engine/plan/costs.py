@@ -7,21 +7,20 @@ from functools import cached_property
 import numpy as np
 
 from nlm_stream.engine.first_pass.survey import TASK_VALUES
+from nlm_stream.engine.output.protocol import Output
+from nlm_stream.engine.output.pyramid import level_memory
+from nlm_stream.engine.output.storing import WRITE_VALUES
 from nlm_stream.engine.plan.runs import Chunked, Run, Tiling
 from nlm_stream.engine.source.arrays import chunks_of, is_dask, is_remote, is_stored
 from nlm_stream.engine.source.cache import reads_at_once
 from nlm_stream.engine.source.source import Source
 from nlm_stream.engine.tiles.denoiser import divide
-from nlm_stream.engine.tiles.pyramid import level_memory
-from nlm_stream.formats.output import Output
 from nlm_stream.geometry import regions
 from nlm_stream.geometry.regions import Region, Shape, extent
 from nlm_stream.storage.locations import is_url
 
 # Python with its libraries, and numba while it compiles.
 PROCESS_BYTES = 280 * 10**6
-WRITE_VALUES = 2**20
-"""Tiles are encoded in parts of about this size."""
 # The allocator does not hand back all that is freed.
 _FRAGMENTATION = 1.15
 # A codec holds the encoded bytes, the decoded ones and a copy.
@@ -254,7 +253,7 @@ class Plan:
         else:
             shared = window > 0 and not workload.on_cluster
             tiles += decoding_memory(source, in_flight, shared)
-        pyramid = busy * level_memory(workload.output, workload.dtype)
+        pyramid = busy * level_memory(workload.output)
         finish = workload.output.finish_memory
         return PROCESS_BYTES + round(_FRAGMENTATION * max(tiles, pyramid, finish))
 

@@ -11,7 +11,6 @@ from nlm_stream.engine.runners.runner import Call, Runner
 from nlm_stream.engine.source.arrays import is_remote
 from nlm_stream.engine.source.source import Sent
 from nlm_stream.engine.tiles.denoiser import Denoiser, divide
-from nlm_stream.formats.output import disk_needed
 from nlm_stream.geometry import regions
 from nlm_stream.geometry.regions import Region, Shape, extent
 from nlm_stream.methods.model.model import channels_of
@@ -39,12 +38,12 @@ def forecast_seconds(plan: Plan, denoiser: Denoiser, runner: Runner) -> float:
     ((reading, computing),) = runner.gather([Call("trial", _trial, (denoiser, block, sent))])
 
     values = math.prod(output.shapes[0])
-    written = sum(map(math.prod, output.shapes)) * plan.workload.dtype.itemsize
+    written = output.pixel_bytes
     total = values * (reading * plan.decodes + computing) + plan.tiles * _SECONDS_A_TASK
     copied = values * plan.workload.chunked_bytes * plan.rechunks
     total += (written + copied) * _SECONDS_A_WRITTEN_BYTE
     # Formats that need the disk twice are written again, by one task.
-    alone = (disk_needed(output, plan.workload.dtype) - written) * _SECONDS_A_WRITTEN_BYTE
+    alone = (output.disk_bytes - written) * _SECONDS_A_WRITTEN_BYTE
     return total / min(runner.threads, plan.tiles) + alone
 
 

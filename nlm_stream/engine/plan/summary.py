@@ -6,7 +6,6 @@ from typing import Any
 
 from nlm_stream.engine.plan.budget import Budget
 from nlm_stream.engine.plan.costs import Plan
-from nlm_stream.formats.output import disk_needed
 from nlm_stream.terminal import duration, format_bytes, format_rate, format_shape
 
 _READINGS = {
@@ -35,7 +34,7 @@ def plan_values(plan: Plan, workers: int, limit: int, seconds: float | None) -> 
         "workers": workers,
         "memory_limit": limit,
         "memory_forecast": plan.memory,
-        "disk_forecast": disk_needed(output, plan.workload.dtype) + plan.scratch_bytes,
+        "disk_forecast": output.disk_bytes + plan.scratch_bytes,
         "scratch_forecast": plan.scratch_bytes,
         "seconds_forecast": seconds,
     }

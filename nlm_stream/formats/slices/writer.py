@@ -16,10 +16,10 @@ from tifffile import TiffFile
 from nlm_stream.formats.format import Storage, losses, refuse_storage
 from nlm_stream.formats.metadata.calibration import calibration_of
 from nlm_stream.formats.metadata.record import write_record
+from nlm_stream.formats.packing import Packer, Packing, Table
 from nlm_stream.formats.raster import Outline, Raster
 from nlm_stream.formats.slices.names import kind_of
 from nlm_stream.formats.slices.reader import STACK
-from nlm_stream.formats.staged.packing import Packer, Packing, Table
 from nlm_stream.formats.tiff import tags
 from nlm_stream.formats.tiff.writing import directories
 from nlm_stream.formats.tiff.writing.plain import kept, layout_of, pages_of

@@ -10,7 +10,7 @@ from nlm_stream.formats.format import reading
 from nlm_stream.formats.metadata.ome_xml import describe_images
 from nlm_stream.formats.raster import Raster
 from nlm_stream.formats.zarr.hierarchy import open_node
-from nlm_stream.formats.zarr.output import write_node
+from nlm_stream.formats.zarr.nodes import write_node
 from nlm_stream.storage.locations import is_zarr, write_atomically
 
 _FIELD = re.compile(r"\w[\w.-]*(/\w[\w.-]*){2}")

@@ -10,8 +10,8 @@ from PIL import Image
 from scipy.ndimage import gaussian_filter
 
 import nlm_stream as nlm
+from nlm_stream.engine.output.staging.guards import is_replaceable
 from nlm_stream.errors import InputError
-from nlm_stream.formats.output import is_replaceable
 from nlm_stream.formats.registry import open_raster
 from nlm_stream.formats.slices import reader
 from nlm_stream.formats.slices.names import arrange

@@ -5,10 +5,11 @@ import pytest
 import zarr
 
 import nlm_stream as nlm
+from nlm_stream.engine.output.choice import plan_output
+from nlm_stream.engine.output.staging.guards import is_replaceable
 from nlm_stream.formats.format import Storage
-from nlm_stream.formats.output import is_replaceable, plan_output
 from nlm_stream.formats.registry import open_raster, wrap_zarr
-from tests.formats.support import PROVENANCE, noise, pixels_of, raster_of, stage
+from tests.formats.support import PROVENANCE, in_turn, noise, pixels_of, raster_of, stage
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +31,7 @@ def test_an_output_opens_only_once_it_is_finished(s3_server, bucket, name, stora
     assert not is_replaceable(url)
     with pytest.raises(nlm.InputError, match="unfinished"):
         open_raster(url)
-    assert output.finish(lease, PROVENANCE) == url
+    assert output.finish(lease, PROVENANCE, in_turn) == url
     assert is_replaceable(url)
     np.testing.assert_array_equal(pixels_of(pickle.loads(pickle.dumps(open_raster(url)))), values)
 

@@ -16,8 +16,8 @@ from tifffile import DATATYPE, EXTRASAMPLE, PHOTOMETRIC, RESUNIT, TIFF
 
 from nlm_stream.formats.metadata.calibration import Calibration
 from nlm_stream.formats.metadata.units import convert
+from nlm_stream.formats.packing import Table
 from nlm_stream.formats.raster import Raster
-from nlm_stream.formats.staged.packing import Table
 from nlm_stream.formats.tiff import tags
 from nlm_stream.formats.tiff.writing.segments import TiffSegments
 from nlm_stream.geometry.regions import Shape

@@ -14,8 +14,8 @@ from nlm_stream.formats.metadata import appearance, record
 from nlm_stream.formats.metadata.calibration import calibration_of
 from nlm_stream.formats.metadata.ome_xml import PIXEL_TYPES, legal_name, ome_image, write_ome_xml
 from nlm_stream.formats.metadata.units import is_time
+from nlm_stream.formats.packing import Packer, Packing, Table
 from nlm_stream.formats.raster import Raster
-from nlm_stream.formats.staged.packing import Packer, Packing, Table
 from nlm_stream.formats.tiff import tags
 from nlm_stream.formats.tiff.writing import directories
 from nlm_stream.formats.tiff.writing.segments import Paging, TiffSegments, plan_segments

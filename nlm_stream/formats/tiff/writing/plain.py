@@ -14,8 +14,8 @@ from nlm_stream.formats.format import Storage, losses, refuse_storage
 from nlm_stream.formats.metadata import record
 from nlm_stream.formats.metadata.calibration import Calibration, calibration_of
 from nlm_stream.formats.metadata.ome_xml import PIXEL_TYPES
+from nlm_stream.formats.packing import Packer, Packing, Table
 from nlm_stream.formats.raster import Raster
-from nlm_stream.formats.staged.packing import Packer, Packing, Table
 from nlm_stream.formats.tiff import tags
 from nlm_stream.formats.tiff.writing import directories, imagej
 from nlm_stream.formats.tiff.writing.directories import Pages

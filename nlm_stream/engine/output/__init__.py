@@ -1,0 +1,1 @@
+"""How a job's output is staged, finished and put in its place."""
