@@ -53,6 +53,8 @@ class Writer:
     """The path has the destination's own name, in a scratch folder."""
     memory: Callable[[Raster], int]
     """The most bytes that `write` holds at once."""
+    growth: Callable[[Raster, Storage], float] = lambda raster, storage: 1
+    """The most bytes in the file for each byte of the pixels."""
 
 
 @contextmanager

@@ -301,4 +301,6 @@ def _write(path: Path, finished: Finished) -> None:
 
 
 READER = Reader(_series, _read)
-WRITER = Writer(_check, _write, lambda raster: SLAB_MEMORY)
+WRITER = Writer(
+    _check, _write, lambda raster: SLAB_MEMORY, lambda raster, _: 1 + (raster.pixels.dtype == "u1")
+)

@@ -20,7 +20,7 @@ class StreamedOutput(Output):
 
     @property
     def disk_bytes(self) -> int:
-        return 2 * self.pixel_bytes
+        return round((1 + self.format.writer.growth(self.raster, self.storage)) * self.pixel_bytes)
 
     @property
     def finish_memory(self) -> int:
