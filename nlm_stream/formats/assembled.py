@@ -23,6 +23,7 @@ class Assembled(Stored):
     outer: int
     read_part: Callable[[Shape, Region], NDArray[Any]]
     """From a part's index and a region within it to those pixels. It must pickle."""
+    decoded_bytes: int = 0
 
     def __getitem__(self, region: Region) -> NDArray[Any]:
         region = clamp(region, self.shape)

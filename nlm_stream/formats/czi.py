@@ -1,11 +1,12 @@
 """Zeiss CZI. A scene is a series, whose subblocks are laid into its bounding box.
 
-czifile lists the subblocks. They are decoded here, since its release for Python 3.11 lacks zstd.
+czifile gives the header and the XML. Subblocks are read here, since its release for Python 3.11
+lacks zstd, and later ones pass over those in other files.
 """
 
 import struct
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -21,7 +22,8 @@ from nlm_stream.extras import import_extra
 from nlm_stream.formats.format import reading
 from nlm_stream.formats.metadata.cf import even_step
 from nlm_stream.formats.metadata.steps import Axis, channel_meaning, in_micrometers, raster_along
-from nlm_stream.formats.parsed import once_a_process, reader_of
+from nlm_stream.formats.parsed import once_a_process, open_bounded, reader_of
+from nlm_stream.formats.pictures.jpeg import decode_whole
 from nlm_stream.formats.raster import Raster, Series, Stored
 from nlm_stream.formats.raw import read_box, refuse_cut_off
 from nlm_stream.geometry.regions import Region, Shape, clamp, extent, relative
@@ -30,6 +32,10 @@ czifile = import_extra("czifile", "czi")
 
 _COMPRESSIONS = _RAW, _JPEG, _LZW, _JPEG_XR, _ZSTD, _ZSTD_WITH_HEADER = 0, 1, 2, 4, 5, 6
 _CURE = "Save it as one CZI file with zstd or no compression, or as OME-TIFF, in ZEN."
+_PIXEL_TYPES = {
+    0: ("u1", 1), 1: ("u2", 1), 2: ("f4", 1), 3: ("u1", 3), 4: ("u2", 3), 8: ("f4", 3),
+    9: ("u1", 4), 10: ("c8", 1), 11: ("c8", 3), 12: ("i4", 1), 13: ("f8", 1),
+}  # fmt: skip
 _MOST_CELLS = 10**7
 
 
@@ -40,6 +46,10 @@ class _Subblock(NamedTuple):
     spans: dict[str, tuple[int, int]]
     """The start and size along each dimension, in the order of storage. "s" is for colours."""
     resampled: bool
+    scene: int
+    mosaic: int
+    in_pyramid: bool
+    file_part: int
 
 
 @dataclass(frozen=True)
@@ -55,22 +65,33 @@ class _Scene:
     fault: str
 
 
-def _subblock(entry: Any) -> tuple[int, int, _Subblock]:
-    """The scene and the mosaic index of a directory entry, and the rest of it."""
-    if hasattr(entry, "scene_index"):
-        spans = dict(zip(entry.dims, zip(entry.start, entry.shape, strict=True), strict=True))
-        scene, mosaic, dtype = entry.scene_index, entry.mosaic_index, entry.dtype
-        del spans["S"]
-    else:  # czifile 2019
-        spans = {each.dimension: (each.start, each.size) for each in entry.dimension_entries}
-        scene, mosaic = spans.pop("S", (0,))[0], spans.pop("M", (-1,))[0]
-        dtype = np.dtype(entry.dtype).base
-        if entry.file_part:
-            raise InputError(f"This CZI is split over several files. {_CURE}")
-    spans["s"] = (0, entry.shape[-1])
-    resampled = entry.shape != entry.stored_shape
-    block = _Subblock(entry.file_position, int(entry.compression), dtype, spans, resampled)
-    return max(scene, 0), mosaic, block
+def _entry(file: IO[bytes]) -> _Subblock:
+    """One of the directory's, or the copy with which a subblock starts."""
+    head = struct.unpack("<2siqiiB5xi", file.read(32))
+    schema, kind, position, part, compression, pyramid, count = head
+    if schema != b"DV" or kind not in _PIXEL_TYPES or not 0 < count < 100:
+        raise ValueError(f"its entry of a subblock at byte {file.tell() - 32:,} is invalid")
+    listed = [struct.unpack("<4sii4xi", file.read(20)) for _ in range(count)][::-1]
+    spans = {name.rstrip(b"\0").decode(): (start, size) for name, start, size, _ in listed}
+    (scene, _), (mosaic, _) = spans.pop("S", (0, 1)), spans.pop("M", (-1, 1))
+    resampled = any(stored not in (0, n) for name, _, n, stored in listed if name[0] not in b"SM")
+    dtype, samples = _PIXEL_TYPES[kind]
+    form = compression, np.dtype(dtype), spans | {"s": (0, samples)}, resampled
+    return _Subblock(position, *form, max(scene, 0), mosaic, pyramid > 0, part)
+
+
+def _directory(file: IO[bytes], position: int) -> Iterator[_Subblock]:
+    file.seek(position)
+    name, count = struct.unpack("<15s17xi124x", file.read(160))
+    if name == b"ZISRAWDIRECTORY":
+        yield from (_entry(file) for _ in range(count))
+        return
+    # An acquisition that broke off has none, and its segments are searched.
+    file.seek(at := 0)
+    while len(head := file.read(48)) == 48 and head.startswith((b"ZISRAW", b"DELETED")):
+        if head.startswith(b"ZISRAWSUBBLOCK"):
+            yield _entry(file)._replace(position=at)
+        at = file.seek(at + 32 + int.from_bytes(head[16:24], "little"))
 
 
 def _plane(block: _Subblock) -> frozenset[tuple[str, int]]:
@@ -98,19 +119,24 @@ def _scene(number: int, blocks: list[_Subblock]) -> _Scene:
 
 @once_a_process
 def _contents(path: str) -> tuple[list[_Scene], ElementTree.Element]:
-    with czifile.CziFile(path) as file:
+    with open_bounded(path) as stream, czifile.CziFile(stream) as file:
         header = file.header
         refuse_cut_off(path, max(header.directory_position, header.metadata_position) + 32)
-        entries = [entry for entry in file.subblock_directory if not entry.pyramid_type]
-        listed = sorted(map(_subblock, entries), key=lambda entry: entry[:2])
+        entries = [e for e in _directory(stream, header.directory_position) if not e.in_pyramid]
+        if any(entry.file_part not in (0, header.file_part) for entry in entries):
+            raise InputError(f"{path} is split over several files. {_CURE}")
         xml = ElementTree.fromstring((file.metadata() or "").strip("\0") or "<none/>")
     groups = defaultdict(list)
-    for scene, _, block in listed:
-        groups[scene, block.spans["s"]].append(block)  # Grey and colour make separate images.
-    if listed:
-        with Path(path).open("rb") as file:
-            refuse_cut_off(path, sum(_locate(file, max(block.position for _, _, block in listed))))
-    return [_scene(scene, blocks) for (scene, _), blocks in groups.items()], xml
+    for block in sorted(entries, key=lambda block: (block.scene, block.mosaic)):
+        groups[block.scene, block.spans["s"]].append(block)  # Grey and colour make separate images.
+    scenes = [_scene(scene, blocks) for (scene, _), blocks in groups.items()]
+    with Path(path).open("rb") as file:
+        # Those that give a scene its size and its end are checked now, and others as they are read.
+        for each in scenes:
+            last = np.argmax([block.position for block in each.subblocks])
+            for index in {last, *each.starts.argmin(axis=0), *each.stops.argmax(axis=0)}:
+                _locate(file, each.subblocks[index])
+    return scenes, xml
 
 
 @dataclass(frozen=True)
@@ -139,17 +165,23 @@ class _Pixels(Stored):
         return values
 
 
-def _locate(file: IO[bytes], position: int) -> tuple[int, int]:
-    """Where a subblock's pixels start, and their size."""
-    file.seek(position)
-    name, metadata, size, dimensions = struct.unpack("<14s18xi4xq28xi", file.read(80))
-    if name != b"ZISRAWSUBBLOCK":
-        raise ValueError(f"it has no subblock at byte {position}")
-    return position + 48 + max(240, 32 + 20 * dimensions) + metadata, size
+def _locate(file: IO[bytes], block: _Subblock) -> tuple[int, int]:
+    """Where a subblock's pixels start, and their size. It must be what the directory says."""
+    file.seek(block.position)
+    name, metadata, size = struct.unpack("<14s18xi4xq", file.read(48))
+    if name != b"ZISRAWSUBBLOCK" or min(metadata, size) < 0:
+        raise ValueError(f"it has no subblock at byte {block.position}")
+    own = _entry(file)
+    moved = any(block.spans.get(name, span) != span for name, span in own.spans.items())
+    if moved or (own.compression, own.dtype) != (block.compression, block.dtype):
+        raise ValueError(f"its subblock at byte {block.position} contradicts its directory")
+    offset = max(file.tell(), block.position + 288) + metadata
+    refuse_cut_off(file.name, offset + size)
+    return offset, size
 
 
 def _read(file: IO[bytes], block: _Subblock, shape: Shape, part: Region) -> NDArray[Any]:
-    offset, size = _locate(file, block.position)
+    offset, size = _locate(file, block)
     needed, samples = int(np.prod(shape)) * block.dtype.itemsize, block.spans["s"][1]
     # Colours are stored as blue, green, red and alpha, except in JPEG and JPEG XR.
     colours = [2, 1, 0, 3][part[-1]] if samples > 1 else slice(None)
@@ -160,11 +192,10 @@ def _read(file: IO[bytes], block: _Subblock, shape: Shape, part: Region) -> NDAr
         return read_box(file, offset, shape, block.dtype, box)[..., colours]
     file.seek(offset)
     data = file.read(size)
-    if block.compression in (_JPEG, _JPEG_XR):
-        decode = (
-            imagecodecs.jpeg8_decode if block.compression == _JPEG else imagecodecs.jpegxr_decode
-        )
-        return np.asarray(decode(data)).reshape(shape)[part]
+    if block.compression == _JPEG:
+        return decode_whole(imagecodecs.jpeg8_decode, data).reshape(shape)[part]
+    if block.compression == _JPEG_XR:
+        return np.asarray(imagecodecs.jpegxr_decode(data)).reshape(shape)[part]
     header = data[: data[0]] if block.compression == _ZSTD_WITH_HEADER else b""
     unpack = imagecodecs.lzw_decode if block.compression == _LZW else imagecodecs.zstd_decode
     unpacked = np.frombuffer(unpack(data[len(header) :], out=needed), np.uint8)

@@ -1,5 +1,6 @@
 """FITS. The first HDU that holds an image opens by default, and the others by their series."""
 
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -22,6 +23,11 @@ import_extra("astropy", "fits")
 fits = import_extra("astropy.io.fits", "fits")
 
 _STORED = {8: "u1", 16: "i2", 32: "i4", 64: "i8", -32: "f4", -64: "f8"}
+_AUXILIARY = re.compile(
+    r"(?<![A-Z])(ERR(OR)?S?|I?VAR(IANCE)?|STAT|SIG(MA)?|UNC(ERT(AINTY)?)?|RMS|NOISE|WE?I?G?HTS?|MASKS?"
+    r"|BPM|DQ|QUAL(ITY)?|FLAGS?|CON|CTX|AREA|SAMP|TIME|PSF|WCS\w+|D2IMARR|THUMB\w*)(?![A-Z])"
+)
+"""The usual names of extensions that only describe an image."""
 
 
 def _open(path: str) -> Any:
@@ -63,13 +69,11 @@ def _raster(path: str, series: Series, header: Any, place: Any, tile: Shape) -> 
     shape, stored = series.shape, np.dtype(_STORED[header["BITPIX"]])
     pixels: Pixels
     if tile:
-        if not is_gzipped(path):
-            refuse_cut_off(
-                path, place["datLoc"] + place["datSpan"] - 2879
-            )  # The padding may be absent.
-        pixels = Assembled(
-            path, shape, stored, tile, 0, partial(_read_tiles, path, int(series.path))
-        )
+        if not is_gzipped(path):  # The padding of up to 2879 bytes may be absent.
+            refuse_cut_off(path, place["datLoc"] + place["datSpan"] - 2879)
+        read = partial(_read_tiles, path, int(series.path))
+        # From a gzipped file astropy loads all the tiles to decode one.
+        pixels = Assembled(path, shape, stored, tile, 0, read, place["datSpan"] * is_gzipped(path))
     else:
         pixels = open_raw(path, place["datLoc"], shape, stored.newbyteorder(">"), range(len(shape)))
     dtype, convert, nodata = _meaning(stored, header)
@@ -94,7 +98,8 @@ def _images(path: str) -> dict[Series, Callable[[], Raster]]:
                 continue
             tile = tuple(map(min, map(int, getattr(hdu, "tile_shape", ())), shape))
             dtype = _meaning(np.dtype(_STORED[hdu.header["BITPIX"]]), hdu.header)[0]
-            series = Series(str(number), shape, dtype, hdu.name, auxiliary=bool(found))
+            auxiliary = bool(found and _AUXILIARY.search(hdu.name.upper()))
+            series = Series(str(number), shape, dtype, hdu.name, auxiliary, default=not found)
             place = {key: hdu.fileinfo()[key] for key in ("datLoc", "datSpan")}
             found[series] = partial(_raster, path, series, hdu.header.copy(), place, tile)
     return found

@@ -17,7 +17,7 @@ from nlm_stream.errors import InputError
 from nlm_stream.extras import import_extra
 from nlm_stream.formats.assembled import Assembled
 from nlm_stream.formats.metadata.steps import Axis, channel_meaning, in_micrometers, raster_along
-from nlm_stream.formats.parsed import once_a_process, reader_of
+from nlm_stream.formats.parsed import once_a_process, open_bounded, reader_of
 from nlm_stream.formats.raster import Raster, Series
 from nlm_stream.formats.raw import refuse_cut_off
 from nlm_stream.geometry.regions import Region, Shape
@@ -125,6 +125,11 @@ def _tiles(
                 "stopped: copy it again, or crop the image in LAS X."
             )
         refuse_cut_off(path, end)
+        reach = min(dtype.itemsize for dtype in dtypes)
+        for offsets in sorted((s for s in strides if isinstance(s, range)), key=lambda s: s.step):
+            if offsets.step < reach:
+                raise ValueError("the steps that it states would make its pixels overlap")
+            reach += offsets[-1]
         axes = [each.axis for each in dimensions]
         if all(axis.letter != "y" for axis in axes):  # Viewers and OME need the planes to be y, x.
             axes = [axis._replace(letter=axis.letter.replace("z", "y")) for axis in axes]
@@ -160,7 +165,7 @@ def _elements(parent: Element, folder: str) -> Iterator[tuple[str, Element]]:
 
 @once_a_process
 def _images(path: str) -> dict[Series, Callable[[], Raster]]:
-    with liffile.LifFile(path) as file:
+    with open_bounded(path) as stream, liffile.LifFile(stream) as file:
         root, blocks = file.xml_element.find("Element"), file.memory_blocks
     found: dict[Series, Callable[[], Raster]] = {}
     for name, element in [(root.get("Name", ""), root), *_elements(root, "")]:

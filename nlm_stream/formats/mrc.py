@@ -18,6 +18,7 @@ from nlm_stream.formats.format import (
     losses,
     refuse_storage,
 )
+from nlm_stream.formats.metadata.steps import origin_of
 from nlm_stream.formats.metadata.units import convert, decimal_size
 from nlm_stream.formats.raster import Placement, Raster, Series
 from nlm_stream.formats.raw import SLAB_MEMORY, RawPixels, open_raw, slabs
@@ -116,6 +117,7 @@ def _read(path: str, series: Series) -> Raster:
         native=native,
         files=(path,),
         warnings=_surplus(pixels),
+        origin=origin_of(_corner(header), (), axes) or (),
         placement=_placement(header, axes),
         provenance=_provenance(header),
     )
@@ -148,15 +150,23 @@ def _starts(header: Any) -> dict[str, str]:
     return dict(zip(_space(header), ("nzstart", "nystart", "nxstart"), strict=True))
 
 
+def _origin_sign(header: Any) -> int:
+    flags = _imod_flags(header.tobytes())
+    return -1 if flags is not None and not flags & _IMOD_USUAL_ORIGIN else 1
+
+
+def _corner(header: Any) -> tuple[float, ...]:
+    if any(header.origin.item()):
+        return tuple(_origin_sign(header) * at for at in header.origin.item())
+    return tuple(int(header[_starts(header)[a]]) * (_steps(header)[a] or 1) for a in "xyz")
+
+
 def _placement(header: Any, axes: str) -> Placement | None:
     steps = _steps(header)
     if not all(steps[axis] for axis in axes if axis != "t"):
         return None
-    corner = header.origin.item()
-    if not any(corner):
-        corner = tuple(int(header[_starts(header)[a]]) * (steps[a] or 0) for a in "xyz")
     along = [tuple((steps[a] or 0) * (a == axis) for a in "xyz") for axis in axes if axis != "t"]
-    return Placement("MRC", corner, tuple(along))
+    return Placement("MRC", _corner(header), tuple(along))
 
 
 def _surplus(pixels: RawPixels) -> tuple[str, ...]:
@@ -197,11 +207,9 @@ def _new_header(raster: Raster) -> Any:
 
 def _kept_header(raster: Raster) -> Any:
     """The input's header, made true of a region of its image and of a voxel size given since."""
-    content, shape = raster.native[_HEADER], raster.pixels.shape
-    header = _parse(content)
-    steps, starts, flags = _steps(header), _starts(header), _imod_flags(content)
+    header, shape = _parse(raster.native[_HEADER]), raster.pixels.shape
+    steps, starts, sign = _steps(header), _starts(header), _origin_sign(header)
     by_index = not any(header.origin.item()) and any(header[name] for name in starts.values())
-    sign = -1 if flags is not None and not flags & _IMOD_USUAL_ORIGIN else 1
     depth = header.mz if len(shape) == 4 else header.nz
     before = dict(zip(_space(header), map(int, (depth, header.ny, header.nx)), strict=True))
     for axis, name in zip(range(-1, -len(shape) - 1, -1), reversed(before), strict=False):

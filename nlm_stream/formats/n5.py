@@ -22,6 +22,7 @@ from nlm_stream.formats.assembled import Assembled
 from nlm_stream.formats.format import reading
 from nlm_stream.formats.metadata.axis_names import axis_letters
 from nlm_stream.formats.metadata.bigdataviewer import setup_axes
+from nlm_stream.formats.metadata.fiji import with_fiji_attributes
 from nlm_stream.formats.metadata.steps import Axis, raster_along
 from nlm_stream.formats.parsed import reader_of
 from nlm_stream.formats.raster import Pixels, Raster, Series, Stored
@@ -137,6 +138,7 @@ def _axes(folder: Path, shape: Shape) -> list[Axis]:
             return [a._replace(step=float(a.step) * f) for a, f in zip(axes, factors, strict=True)]
     stated = above | own
     names, steps, units = (stated.get(key, [])[::-1] for key in ("axes", "resolution", "units"))
+    starts = own.get("offset", [])[::-1] if "resolution" in own else []
     if resolution := stated.get("pixelResolution"):
         with_unit = isinstance(resolution, dict)
         steps = (resolution["dimensions"] if with_unit else resolution)[::-1]
@@ -145,12 +147,13 @@ def _axes(folder: Path, shape: Shape) -> list[Axis]:
         steps = [step * factor for step, factor in zip(steps, factors, strict=True)]
     if isinstance(transform := own.get("transform"), dict):
         # COSEM's is the one list that has z first.
-        names, steps, units = (transform.get(key, []) for key in ("axes", "scale", "units"))
+        keys = "axes", "scale", "units", "translate"
+        names, steps, units, starts = (transform.get(key, []) for key in keys)
     # Python's writers may put colours where x belongs.
     usual = "zyx" if shape[-1] > 4 else ""
     letters = axis_letters(names) if len(names) == ndim else usual.rjust(ndim, "?")[-ndim:]
     steps, units = (([None] * ndim + list(each))[-ndim:] for each in (steps, units))
-    return list(map(Axis, letters, steps, units))
+    return list(map(Axis, letters, steps, units, starts if len(starts) == ndim else [0] * ndim))
 
 
 def _read_time(arrays: tuple[_Array, ...], index: Shape, region: Region) -> NDArray[Any]:
@@ -166,7 +169,8 @@ def _raster(location: str, arrays: list[_Array], pixels: Pixels) -> Raster:
     folder = Path(arrays[0].folder)
     axes = [Axis("t")] * (len(arrays) > 1) + _axes(folder, arrays[0].shape)
     native = {"N5 attributes": True} if set(_attributes(folder)) - _UNDERSTOOD else {}
-    return raster_along(axes, pixels, native=native, files=(location,))
+    raster = raster_along(axes, pixels, native=native, files=(location,))
+    return with_fiji_attributes(raster, _attributes(folder))
 
 
 def _images(location: str) -> dict[Series, Callable[[], Raster]]:
@@ -183,7 +187,10 @@ def _images(location: str) -> dict[Series, Callable[[], Raster]]:
         if len(arrays) > 1:
             read, path = partial(_read_time, tuple(arrays)), merged
             pixels = Assembled(location, (len(arrays), *shape), dtype, (1, *pixels.chunks), 1, read)
-        is_lower_level = re.fullmatch(r"s[1-9]\d*", Path(path).name) is not None
+        # Specimens may be numbered as the levels of a pyramid are, but do not get smaller.
+        level = re.fullmatch(r"(.*\b)s[1-9]\d*", merged)
+        sizes = [math.prod(key[1]) for key in groups if level and key[0] == f"{level[1]}s0"]
+        is_lower_level = math.prod(shape) < max(sizes, default=0)
         series = Series("/" if path == "." else path, pixels.shape, dtype, "", is_lower_level)
         found[series] = partial(_raster, location, arrays, pixels)
     return found

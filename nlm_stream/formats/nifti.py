@@ -21,6 +21,7 @@ from nlm_stream.formats.format import (
     losses,
     refuse_storage,
 )
+from nlm_stream.formats.metadata.steps import POSITION, origin_of
 from nlm_stream.formats.metadata.units import convert, decimal_size, is_length, is_time
 from nlm_stream.formats.raster import Pixels, Placement, Raster, Series
 from nlm_stream.formats.raw import SLAB_MEMORY, open_raw, slabs
@@ -136,6 +137,10 @@ def _read(path: str, series: Series) -> Raster:
     extensions = _extensions(path, header)
     foreign = tuple(item for item in extensions if not item[1].startswith(_PROVENANCE_START))
     labelled = f"{path} says that it holds labels, which denoising mixes into meaningless numbers."
+    placement, origin = _placement(header), None
+    if placement:
+        factor = convert(1, "millimeter", sizes[0][1]) or 1
+        origin = origin_of(np.multiply(placement.corner, factor), placement.steps, axes)
     return Raster(
         pixels,
         axes,
@@ -145,7 +150,8 @@ def _read(path: str, series: Series) -> Raster:
         native={_AFFINE: header.binaryblock, **({_EXTENSIONS: foreign} if foreign else {})},
         files=(path,),
         warnings=(labelled,) if header["intent_code"] == _LABELS else (),
-        placement=_placement(header),
+        origin=origin or (),
+        placement=placement,
         provenance=_provenance(extensions),
     )
 
@@ -256,7 +262,9 @@ def _calibrate(header: Any, raster: Raster, slots: list[int | None]) -> None:
         affine = _placed_affine(raster, slots[:3], steps[:3])
         header.set_qform(affine, "scanner")
         header.set_sform(affine, "scanner")
-    else:
+        if not np.allclose(header.get_qform(), affine, atol=min(steps[:3]) / 1000):
+            header["qform_code"] = 0  # It cannot say that slices lean.
+    elif POSITION not in raster.native:  # Otherwise this would state a false left and right.
         header.set_sform(nibabel.affines.from_matvec(np.diag(steps[:3]), places[:3]), "aligned")
 
 
@@ -270,11 +278,13 @@ def _placed_affine(raster: Raster, slots: list[int | None], sizes: list[float]) 
     assert raster.placement is not None
     space = [axis for axis, letter in enumerate(raster.axes) if letter in "zyx"]
     steps = dict(zip(space, np.array(raster.placement.steps, float), strict=True))
+    # The step of slices that lean is stated from centre to centre, or along their normal.
+    normals = dict(zip(space, np.linalg.pinv(raster.placement.steps).T, strict=True))
     for axis, size in zip(slots, sizes, strict=True):
         if axis is not None and raster.scale[axis]:
             # Only a size that differs by more than rounding was given since.
-            factor = size / np.linalg.norm(steps[axis])
-            steps[axis] *= 1 if np.isclose(factor, 1, rtol=1e-4) else factor
+            factors = size / np.linalg.norm(steps[axis]), size * np.linalg.norm(normals[axis])
+            steps[axis] *= 1 if np.isclose(factors, 1, rtol=1e-4).any() else factors[0]
     start = raster.start or (0,) * len(raster.axes)
     corner = np.add(raster.placement.corner, sum(start[a] * step for a, step in steps.items()))
     normal = np.cross(*[steps[axis] for axis in slots if axis is not None][:2])
@@ -322,7 +332,7 @@ def _check(raster: Raster, storage: Storage) -> list[str]:
     if len(_slots(raster)) > len(_AXES):
         raise InputError(f"NIfTI has no place for all the axes {raster.axes!r}. Write to .zarr.")
     kept = ["voxel size", "units", "time step", "origin", _AFFINE, _EXTENSIONS]
-    kept += ["position in the scanner"] * _is_placed(raster)
+    kept += [POSITION] * _is_placed(raster)
     in_colour = _colour_axis(raster) is not None
     if in_colour and raster.pixels.dtype != np.uint8:
         raise InputError("NIfTI keeps colour only as uint8. Leave out dtype, or write to .zarr.")

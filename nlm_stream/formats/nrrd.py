@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from nlm_stream.errors import InputError
 from nlm_stream.extras import import_extra
 from nlm_stream.formats.assembled import Assembled
-from nlm_stream.formats.metadata.steps import POSITION, Axis, in_scanner, raster_along
+from nlm_stream.formats.metadata.steps import POSITION, Axis, in_scanner, origin_of, raster_along
 from nlm_stream.formats.metadata.units import convert, normalise_unit
 from nlm_stream.formats.parsed import reader_of
 from nlm_stream.formats.raster import Raster, Series
@@ -32,6 +32,8 @@ _PACKED: dict[str, Callable[..., Any]] = {
     "gzip": gzip.open, "gz": gzip.open, "bzip2": bz2.open, "bz2": bz2.open,
 }  # fmt: skip
 _TEXT = ("ascii", "text", "txt")
+_BYTES_A_WORD = 40
+"""What a number takes as text, and as an object of Python."""
 _IN_SPACE = ("domain", "space")
 _PATIENT = {"right-anterior-superior": "RAS", "left-anterior-superior": "LAS"}
 _PATIENT |= {"left-posterior-superior": "LPS", "ras": "RAS", "las": "LAS", "lps": "LPS"}
@@ -112,9 +114,15 @@ def _dtype(header: dict[str, Any]) -> np.dtype[Any]:
 
 
 def _directions(header: dict[str, Any]) -> list[Any]:
-    """For each axis, x first, its step in space or None."""
+    """For each axis, x first, its step in the space or None."""
     stated = header.get("space directions", [None] * len(header["sizes"]))
     return [None if each is None or np.isnan(each).any() else each for each in stated]
+
+
+def _patient(header: dict[str, Any]) -> str | None:
+    """Where in a patient the coordinates point. A fourth is the time."""
+    space = header.get("space", "").lower()
+    return _PATIENT.get(space.removesuffix("-time")) or _PATIENT.get(space.removesuffix("t"))
 
 
 def _axes(header: dict[str, Any]) -> list[Axis]:
@@ -123,23 +131,24 @@ def _axes(header: dict[str, Any]) -> list[Axis]:
     unknown = [None] * len(sizes)
     kinds = [kind.lower() for kind in header.get("kinds", ["???"] * len(sizes))]
     steps, units = header.get("spacings", unknown), header.get("units", unknown)
-    in_patient = header.get("space", "").lower().removesuffix("-time") in _PATIENT
-    space_unit = next(iter(header.get("space units", ())), "mm" if in_patient else None)
+    space_units = [*header.get("space units", ()), *[None] * 4]
+    space_unit = space_units[0] or ("mm" if _patient(header) else None)
     has_directions = any(each is not None for each in directions)
     axes, free = [], list("zyx")
     for number, (kind, direction) in enumerate(zip(kinds, directions, strict=True)):
-        step, unit = steps[number], units[number]
+        step, unit, start = steps[number], units[number], header.get("axis mins", unknown)[number]
+        if direction is not None:
+            kind = "time" if direction[3:].any() and not direction[:3].any() else kind
+            step, unit = np.linalg.norm(direction), space_units[3] if kind == "time" else space_unit
         # A few values that come first, with no spacing, are those of one pixel.
         few_first = number == 0 and len(sizes) > 2 and sizes[0] <= 4 and not (step or 0) > 0
         unstated = kind in ("???", "none") and not has_directions and not few_first
         if kind != "time" and (direction is not None or kind in _IN_SPACE or unstated) and free:
-            if direction is not None:
-                step, unit = np.linalg.norm(direction), space_unit
-            axes.append(Axis(free.pop(), step, unit))
+            axes.append(Axis(free.pop(), step, unit, start or 0))
         elif kind.endswith("color"):
             axes.append(Axis("s"))
         elif kind in ("time", "list", *_IN_SPACE) or unstated:
-            axes.append(Axis("t", step, unit))
+            axes.append(Axis("t", step, unit, start or 0))
         else:
             axes.append(Axis("c"))
     return axes
@@ -158,14 +167,16 @@ def _raster(path: str, header: dict[str, Any], pixels: Assembled, data: _Data) -
     native = {"NRRD fields": True} if set(header) - _UNDERSTOOD else {}
     alpha = (3,) if axes[-1].letter == "s" and pixels.shape[-1] == 4 else ()
     raster = raster_along(axes, pixels, alpha=alpha, native=native, files=(path, *data.files))
-    steps = [each for each in _directions(header)[::-1] if each is not None]
-    corner = header.get("space origin", np.zeros(3))
-    towards = _PATIENT.get(header.get("space", "").lower())
-    factor = convert(1, normalise_unit(axes[-1].unit or axes[-2].unit), "millimeter")
-    if steps and towards and factor:
+    along = zip(axes, _directions(header)[::-1], strict=True)
+    space = [(axis, step[:3]) for axis, step in along if step is not None and axis.letter != "t"]
+    steps, corner = [step for _, step in space], header.get("space origin", np.zeros(3))[:3]
+    factor = space and convert(1, normalise_unit(space[0][0].unit), "millimeter")
+    if (towards := _patient(header)) and factor:
         placement = in_scanner(corner * factor, np.multiply(steps, factor), towards)
         return replace(raster, placement=placement, native=native | {POSITION: True})
-    return replace(raster, native=native | {"space origin": True}) if corner.any() else raster
+    if towards or (origin := origin_of(corner, steps, raster.axes)) is None:
+        return replace(raster, native=native | {POSITION: True})
+    return replace(raster, origin=origin or raster.origin)
 
 
 def _images(path: str) -> dict[Series, Callable[[], Raster]]:
@@ -180,7 +191,8 @@ def _images(path: str) -> dict[Series, Callable[[], Raster]]:
     # Text is parsed whole, and only a few unpacked files are kept.
     whole = encoding in _TEXT or (outer and encoding in _PACKED)
     chunks = (*[1] * outer, *(n if whole else 1 for n in inner))
-    pixels = Assembled(path, shape, dtype.newbyteorder("="), chunks, outer, data)
+    parsed = _BYTES_A_WORD * math.prod(inner) * (encoding in _TEXT)
+    pixels = Assembled(path, shape, dtype.newbyteorder("="), chunks, outer, data, parsed)
     return {Series("0", shape, pixels.dtype): partial(_raster, path, header, pixels, data)}
 
 

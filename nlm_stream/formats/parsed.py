@@ -1,5 +1,6 @@
 """Readers of formats whose whole table of contents is parsed at once."""
 
+import io
 import os
 from collections.abc import Callable, Mapping
 from functools import lru_cache
@@ -10,6 +11,7 @@ from nlm_stream.formats.format import Reader
 from nlm_stream.formats.raster import Raster, Series
 
 T = TypeVar("T")
+_TRUSTED_BYTES = 1 << 20
 
 
 def once_a_process(parse: Callable[[str], T]) -> Callable[[str], T]:
@@ -29,3 +31,16 @@ def once_a_process(parse: Callable[[str], T]) -> Callable[[str], T]:
 def reader_of(images: Callable[[str], Mapping[Series, Callable[[], Raster]]]) -> Reader:
     """From a function that lists a file's series, each with a function that opens it."""
     return Reader(lambda path: list(images(path)), lambda path, series: images(path)[series]())
+
+
+class BoundedFile(io.BufferedReader):
+    """For a library that asks for any length that a header states, which Python sets aside."""
+
+    def read(self, size: int | None = -1) -> bytes:
+        if size and size > _TRUSTED_BYTES:
+            size = min(size, os.fstat(self.fileno()).st_size)
+        return super().read(size)
+
+
+def open_bounded(path: str) -> BoundedFile:
+    return BoundedFile(io.FileIO(path))

@@ -42,13 +42,11 @@ class Pixels(Protocol):
 class Stored:
     """The base of `Pixels`, with what is true of most."""
 
+    decoded_bytes: int = 0
+
     @property
     def remote(self) -> bool:
         return False
-
-    @property
-    def decoded_bytes(self) -> int:
-        return 0
 
 
 @dataclass(frozen=True)
@@ -157,6 +155,8 @@ class Series:
     """True for a thumbnail, a label or a mask, which opens only when it is asked for."""
     role: str = ""
     """One of "flat", "dark" and "mask", where the file says that this is one."""
+    default: bool = False
+    """Whether, of several images, its format opens this one unless another is asked for."""
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from itertools import islice
 from numbers import Integral
@@ -133,6 +133,9 @@ def open_raster(
         raster = _detect(location).reader.read(location, chosen)
     if raster.refusal and role != "mask":
         raise InputError(raster.refusal)
+    if series is None and not role and (others := sum(not s.auxiliary for s in found) - 1) > 0:
+        warning = f"Passed over {others} more image(s) in {location}. --series all takes each."
+        raster = replace(raster, warnings=(*raster.warnings, warning))
     roles = {each.role for each in found} & {"flat", "dark"}
     if roles and not (role or chosen.auxiliary or raster.copied):
         flags = " ".join(f"--{each} {location}" for each in sorted(roles, reverse=True))
@@ -291,7 +294,7 @@ def _has_user_block(path: Path) -> bool:
 
 
 def _choose_for(role: str, location: str, found: Sequence[Series]) -> Series:
-    fitting = [series for series in found if series.role == role] or _main(found)
+    fitting = [series for series in found if series.role == role] or _usual(found)
     if len(fitting) > 1:
         paths = ", ".join(repr(series.path) for series in fitting[:_MOST_LISTED])
         raise InputError(
@@ -301,14 +304,16 @@ def _choose_for(role: str, location: str, found: Sequence[Series]) -> Series:
     return fitting[0]
 
 
-def _main(found: Sequence[Series]) -> Sequence[Series]:
-    return [series for series in found if not series.auxiliary] or found
+def _usual(found: Sequence[Series]) -> Sequence[Series]:
+    """Those that may be meant where none is named."""
+    main = [series for series in found if not series.auxiliary] or found
+    return [series for series in main if series.default] or main
 
 
 def choose(location: str, found: Sequence[Series], wanted: int | str | None) -> Series:
     """The series with this path, index or name, or by default the only main one."""
     if wanted is None:
-        images = _main(found)
+        images = _usual(found)
         if len(images) == 1:
             return images[0]
         raise InputError(f"{location} holds {len(images)} images. {_menu(found)}")

@@ -69,6 +69,7 @@ def _layers_of(
             "metadata": {ORIGIN: origin},
             "axis_labels": [axes[axis] for axis in dimensions],
             "scale": [layer_scale(image)[axis] for axis in dimensions],
+            "translate": [_start(image, entry["origin"], axis) for axis in dimensions],
             "units": [_unit(image, axis) for axis in dimensions],
         }
         if split is not None and index is not None and shape[split] > 1:
@@ -100,6 +101,12 @@ def _axis_to_split(axes: str, shape: tuple[int, ...], rgb: bool) -> int | None:
 def _rank(letter: str, axis: int, rgb: bool) -> tuple[int, int]:
     """napari draws the last two axes, or the two before the colour of an RGB layer."""
     return _DISPLAY_ORDER.index("c" if letter == "s" and not rgb else letter), axis
+
+
+def _start(image: nlm.Image, origin: list[float] | None, axis: int) -> float:
+    """Where the layer starts. Along time it counts frames, as its scale does."""
+    at = origin[axis] if origin else 0.0
+    return at if image.axes[axis] in "zyx" else round(at / (image.scale[axis] or 1))
 
 
 def _unit(image: nlm.Image, axis: int) -> str | None:

@@ -7,7 +7,7 @@ import pytest
 from nlm_stream import InputError
 from nlm_stream.formats.registry import list_series, open_raster
 from nlm_stream.geometry.regions import whole
-from tests.formats.files import check, cut
+from tests.formats.files import check, cut, patch
 from tests.formats.support import noise, pixels_of
 
 XML = """<ImageDocument><Metadata><Scaling><Items>
@@ -108,3 +108,20 @@ def test_what_the_file_lacks_is_never_read_as_pixels(tmp_path):
         cut(write_czi(tmp_path / "cut.czi", planes(values, "TZ")), lost)
         with pytest.raises(InputError, match=r"cut\.czi.*cut off"):
             pixels_of(open_raster(tmp_path / "cut.czi"))
+
+
+def test_a_directory_must_agree_with_its_subblocks(tmp_path):
+    path = write_czi(tmp_path / "a.czi", planes(noise((3, 4, 8)), "Z"))
+    before, _, after = path.read_bytes().rpartition(struct.pack("<4si", b"Z", 1))
+    path.write_bytes(before + struct.pack("<4si", b"Z", 2) + after)
+    with pytest.raises(InputError, match="contradicts its directory"):
+        pixels_of(open_raster(path))
+
+
+def test_subblocks_are_found_without_a_directory_and_missed_in_another_file(tmp_path):
+    path = write_czi(tmp_path / "a.czi", planes(noise((3, 4, 8)), "Z"))
+    patch(path, path.read_bytes().rindex(b"DV") + 14, b"\1")
+    with pytest.raises(InputError, match="split over several files"):
+        open_raster(path)
+    patch(path, 84, bytes(8))
+    check(path, noise((3, 4, 8)), "zyx")

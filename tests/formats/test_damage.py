@@ -49,8 +49,7 @@ def test_random_flaws(tmp_path, name):
                 assert len(raster.axes) == len(raster.scale) == len(corner)
                 assert all(step is None or 0 < step < np.inf for step in raster.scale)
             file.write_bytes(sound)
-        # liffile and pydicom reserve, and never touch, the length that a header states.
-        assert name in ("a.lif", "a.dcm") or tracemalloc.get_traced_memory()[1] < 20e6
+        assert tracemalloc.get_traced_memory()[1] < 20e6
     finally:
         tracemalloc.stop()
 

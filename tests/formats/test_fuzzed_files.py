@@ -4,17 +4,24 @@ import re
 import struct
 import zlib
 
+import h5py
 import mrcfile
 import nibabel
 import numpy as np
 import pytest
 import tifffile
 from PIL import Image
+from pydicom import uid
+from pydicom.encaps import encapsulate
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.registry import open_raster
+from tests.formats.dicom.test_dicom import ENCODERS, image, item
 from tests.formats.files import instrument_tiff
 from tests.formats.support import noise, pixels_of
+from tests.formats.test_czi import planes, write_czi
+from tests.formats.test_lif import write_lif
+from tests.formats.test_nd2 import write_nd2
 from tests.formats.tiff.test_tiff_damage import FILES, VOLUME
 from tests.fuzzing import capped, fuzz
 
@@ -43,7 +50,41 @@ def write_palette(path):
     picture.save(path, dpi=(5000, 5000), transparency=3)
 
 
+def write_dicom(syntax):
+    def write(path):
+        frames = noise((3, 12, 16))
+        own = [item(PlanePositionSequence=[item(ImagePositionPatient=[0, 0, z])]) for z in range(3)]
+        dataset = image(frames, PerFrameFunctionalGroupsSequence=own, PixelPaddingValue=0)
+        dataset.SOPInstanceUID = "1.2"
+        if syntax == uid.RLELossless:
+            dataset.compress(syntax, encoding_plugin="pydicom", generate_instance_uid=False)
+        elif syntax in ENCODERS:
+            dataset.PixelData = encapsulate([bytes(ENCODERS[syntax](each)) for each in frames])
+        dataset.file_meta.TransferSyntaxUID = syntax
+        dataset.save_as(path, enforce_file_format=True)
+
+    return write
+
+
+def write_hdf5(path, **options):
+    """Its texts are of fixed length, since HDF5 may never return from a damaged heap of others."""
+    with h5py.File(path, "w", **options) as file:
+        data = file.create_dataset("a/data", data=VOLUME, chunks=(2, 24, 20), compression="gzip")
+        data.attrs.update(axes=np.bytes_("z:y:x"), element_size_um=[3, 2, 1], scale_factor=2)
+
+
+SYNTAXES = {"plain": uid.ImplicitVRLittleEndian, "deflated": uid.DeflatedExplicitVRLittleEndian}
+SYNTAXES |= {each.keyword: each for each in (uid.RLELossless, *ENCODERS)}
 WRITERS = FILES | {
+    **{f"{name}.dcm": write_dicom(syntax) for name, syntax in SYNTAXES.items()},
+    "plain.nd2": lambda path: write_nd2(path, noise((2, 4, 8, 2, 1))),
+    "packed.nd2": lambda path: write_nd2(path, noise((2, 4, 8, 1, 3)), lossless=True),
+    "plain.czi": lambda path: write_czi(path, planes(noise((2, 4, 8)), "Z")),
+    "zstd.czi": lambda path: write_czi(path, planes(noise((2, 4, 8)), "Z"), 6),
+    "xr.czi": lambda path: write_czi(path, planes(noise((2, 16, 16)), "Z"), 4),
+    "a.lif": lambda path: write_lif(path, (noise((2, 2, 2, 4, 8)), "mzcyx")),
+    "old.h5": write_hdf5,
+    "new.h5": lambda path: write_hdf5(path, libver="latest"),
     "map.tif": lambda path: tifffile.imwrite(
         path, noise((24, 40), "float32"), compression="lerc", extratags=MAP_TAGS, metadata=None
     ),
@@ -68,6 +109,9 @@ def with_checksums(content):
 
 def headers(path):
     """The bytes that are not pixels."""
+    if path.suffix in (".dcm", ".nd2", ".czi", ".lif", ".h5"):
+        # These have headers all over, between long runs of zeros.
+        return [range(*part.span()) for part in re.finditer(rb"[^\0]+\0{,3}", path.read_bytes())]
     if path.suffix != ".tif":
         return [range(130), range(min(560, path.stat().st_size))]
     with tifffile.TiffFile(path) as tiff:
@@ -85,7 +129,7 @@ def test_damage_is_refused_by_name_or_passes_for_another_image(tmp_path, name):
 
     def read():
         try:
-            raster = open_raster(path)
+            raster = open_raster(path, 0 if name == "a.lif" else None)
             # A size that is only too large is the engine's to refuse, by its memory forecast.
             if np.prod(raster.pixels.shape, dtype=float) < 1e7:
                 assert pixels_of(raster).shape == raster.pixels.shape

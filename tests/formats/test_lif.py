@@ -70,3 +70,11 @@ def test_tiles_and_images_of_one_name_are_series(tmp_path):
     check(path, tiles[:, 0], "tyx", 0)
     with pytest.raises(InputError, match="cut off"):
         open_raster(path, 3)
+
+
+def test_steps_that_make_planes_overlap_are_refused(tmp_path):
+    path = write_lif(tmp_path / "a.lif", (noise((3, 4, 8)), "zyx"))
+    old, new = (f'BytesInc="{step}"'.encode("utf-16-le") for step in (64, 60))
+    path.write_bytes(path.read_bytes().replace(old, new))
+    with pytest.raises(InputError, match="overlap"):
+        open_raster(path)

@@ -7,7 +7,7 @@ import pytest
 import tensorstore
 
 from nlm_stream import InputError
-from nlm_stream.formats.registry import open_raster
+from nlm_stream.formats.registry import list_series, open_raster
 from tests.formats.files import check, cut
 from tests.formats.support import noise, pixels_of
 
@@ -67,3 +67,11 @@ def test_bigdataviewers_time_points_make_one_image(tmp_path):
     raster = check(tmp_path / "a.n5", np.stack([VALUES + 9, VALUES + 10]), "tzyx")
     assert (raster.scale, raster.units[1]) == ((None, 3, 0.2, 0.1), "micrometer")
     assert open_raster(tmp_path / "a.n5/setup0/timepoint9/s1").scale == (3, 0.4, 0.2)
+
+
+def test_origins_and_specimens_that_are_numbered_like_levels(tmp_path):
+    transform = {"axes": list("zyx"), "scale": [4, 4, 4], "translate": [1, 2, 3]}
+    write_n5(tmp_path / "a.n5/s0", transform=transform)
+    write_n5(tmp_path / "a.n5/s1", resolution=[4, 4, 4], offset=[3, 2, 1])
+    assert [each.auxiliary for each in list_series(tmp_path / "a.n5")] == [False, False]
+    assert {open_raster(tmp_path / "a.n5", name).origin for name in ("s0", "s1")} == {(1, 2, 3)}

@@ -6,7 +6,7 @@ import pytest
 from astropy.io import fits
 
 from nlm_stream import InputError
-from nlm_stream.formats.registry import open_raster
+from nlm_stream.formats.registry import list_series, open_raster
 from tests.formats.files import check, cut
 from tests.formats.support import noise, pixels_of
 
@@ -91,3 +91,34 @@ def test_a_cut_off_fits_is_refused(tmp_path, kind):
     cut(tmp_path / "a.fits", 4000)
     with pytest.raises(InputError, match=r"a\.fits.*cut off"):
         open_raster(tmp_path / "a.fits")
+
+
+@pytest.mark.parametrize("space", ["left-posterior-superior-time", "LPST"])
+def test_nrrd_with_time_as_a_coordinate(tmp_path, space):
+    header = {"space": space, "space directions": np.diag([1, 2, 3, 4.0])}
+    header |= {"space origin": [5, 6, 7, 8], "space units": ["mm", "mm", "mm", "s"]}
+    nrrd.write(str(tmp_path / "a.nrrd"), np.stack([VALUES] * 2), header, index_order="C")
+    raster = check(tmp_path / "a.nrrd", np.stack([VALUES] * 2), "tzyx")
+    assert (raster.scale, raster.units[0]) == ((4, 3, 2, 1), "second")
+    assert raster.placement.corner == (-5, -6, 7)
+    assert raster.placement.steps == ((0, 0, 3), (0, -2, 0), (-1, 0, 0))
+
+
+@pytest.mark.parametrize(("step", "origin"), [(1, (7, 6, 5)), (-1, ())])
+def test_nrrd_outside_a_patient_keeps_its_origin_or_reports_the_loss(tmp_path, step, origin):
+    header = {"space dimension": 3, "space directions": np.diag([step, 2, 3.0])}
+    header |= {"space origin": [5, 6, 7]}
+    nrrd.write(str(tmp_path / "a.nrrd"), VALUES, header, index_order="C")
+    raster = open_raster(tmp_path / "a.nrrd")
+    assert (raster.origin, "position in the scanner" in raster.native) == (origin, not origin)
+
+
+@pytest.mark.parametrize("names", [("SCI", "SCI"), ("CCD1", "CCD2"), ("", "")])
+def test_each_detector_of_a_fits_is_an_image(tmp_path, names):
+    hdus = [fits.PrimaryHDU()]
+    for plane, name in zip(VALUES, names, strict=False):
+        hdus += [fits.ImageHDU(plane, name=each) for each in (name, "VAR_RNOISE", "CCD1.DQ")]
+    fits.HDUList(hdus).writeto(tmp_path / "a.fits")
+    assert [s.path for s in list_series(tmp_path / "a.fits") if not s.auxiliary] == ["1", "4"]
+    assert "Passed over 1 more" in check(tmp_path / "a.fits", VALUES[0], "yx").warnings[0]
+    assert not check(tmp_path / "a.fits", VALUES[1], "yx", "4").warnings

@@ -91,7 +91,8 @@ def test_refusals_name_the_cause(files, name, cause):
 def test_readers_load_lazily_and_a_missing_one_is_named(files):
     code = f"""
 import sys
-from nlm_stream.formats import output, registry
+from nlm_stream.engine.output import choice
+from nlm_stream.formats import registry
 registry.open_raster({str(files / "a.npy")!r})
 assert not {{"zarr", "h5py", "nibabel", "tifffile", "fsspec"}} & set(sys.modules)
 sys.modules["h5py"] = None

@@ -90,3 +90,11 @@ def test_each_series_is_a_layer_and_only_the_first_is_visible(tmp_path):
         (data.shape, settings["visible"]) for data, settings, _ in read(tmp_path / "a.ome.tif")
     ]
     assert shown == [((20, 30), True), ((40, 50), False)]
+
+
+def test_a_region_lies_on_its_image(tmp_path):
+    movie = nlm.Image(counts(4, 20, 30), "tyx", (2.5, 0.5, 0.25), ("second", *["micrometer"] * 2))
+    region = np.s_[1:3, 4:20, 12:30]
+    nlm.denoise_file(movie, tmp_path / "a.ome.zarr", "classic", sigma=0, region=region)
+    ((_, settings, _),) = read(tmp_path / "a.ome.zarr")
+    assert settings["translate"] == [1, 2, 3]

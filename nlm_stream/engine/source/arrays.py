@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from nlm_stream.formats.views import Reshaped, Transposed, View
+from nlm_stream.formats.views import Reshaped, Transposed, View, chunk_bytes
 from nlm_stream.geometry import regions
 from nlm_stream.geometry.regions import Region, Shape, extent, whole
 from nlm_stream.noise.flat_field import mean_frame
@@ -42,6 +42,13 @@ def chunks_of(array: Array) -> Shape:
         return (1,) * array.ndim
     largest = tuple(map(max, array.chunks)) if is_dask(array) else array.chunks
     return regions.clip(largest, array.shape)
+
+
+def decoded_bytes(array: Array) -> int:
+    """What must be decoded or computed to reach one pixel."""
+    if is_stored(array):
+        return chunk_bytes(array)
+    return math.prod(chunks_of(array)) * array.dtype.itemsize
 
 
 def is_remote(array: Array) -> bool:

@@ -12,6 +12,7 @@ from nlm_stream.engine.source.alignment import align_frame, align_mask
 from nlm_stream.engine.source.arrays import (
     Array,
     chunks_of,
+    decoded_bytes,
     is_stored,
     read_directly,
 )
@@ -129,8 +130,7 @@ def _check_pixels(name: str, array: Array, kinds: str) -> None:
         raise InputError(f"The {name} is {kind} (dtype {array.dtype}). {cure}")
     if 0 in array.shape:
         raise InputError(f"The {name} is empty: its shape is {array.shape}. Give one with pixels.")
-    chunk = math.prod(chunks_of(array)) * array.dtype.itemsize
-    if chunk > MAX_CHUNK_BYTES:
+    if (chunk := decoded_bytes(array)) > MAX_CHUNK_BYTES:
         raise InputError(
             f"The {name} has chunks of {format_shape(chunks_of(array))}, or {format_bytes(chunk)}, "
             f"that can only be read whole, and the limit is {format_bytes(MAX_CHUNK_BYTES)}. "

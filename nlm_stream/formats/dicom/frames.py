@@ -1,181 +1,182 @@
-"""The frames of one DICOM file: where each lies, and how its pixels are decoded."""
+"""The frames of one DICOM file, and what its header says of each."""
 
-import struct
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
+from io import SEEK_END
 from typing import Any
 
-import imagecodecs
 import numpy as np
 from numpy.typing import NDArray
 
-from nlm_stream.errors import InputError
-from nlm_stream.extras import import_extra
+from nlm_stream.formats.dicom.pixel_data import (
+    UNDEFINED_LENGTH,
+    PixelData,
+    find_pixel_data,
+    open_dataset,
+    pydicom,
+)
 from nlm_stream.formats.format import reading
-from nlm_stream.formats.metadata.appearance import BILEVEL_REFUSAL, PALETTE_REFUSAL
 from nlm_stream.formats.raw import refuse_cut_off
 
-pydicom = import_extra("pydicom", "dicom")
-
-_PIXEL_TAGS = {0x10: "PixelData", 0x08: "FloatPixelData", 0x09: "DoubleFloatPixelData"}
-_DEFLATED = pydicom.uid.DeflatedExplicitVRLittleEndian
-_UNDEFINED_LENGTH = 0xFFFFFFFF
-_CODECS: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("51", "57", "70"), imagecodecs.jpeg_decode),
-    **dict.fromkeys(("80", "81"), imagecodecs.jpegls_decode),
-    **dict.fromkeys(("90", "91", "201", "202", "203"), imagecodecs.jpeg2k_decode),
+ORDER = (
+    *("TemporalPositionIndex", "TemporalPositionIdentifier", "DimensionIndexValues", "EchoNumbers"),
+    *("EffectiveEchoTime", "AcquisitionNumber", "TriggerTime", "NominalCardiacTriggerDelayTime"),
+    *("NominalPercentageOfCardiacPhase", "FrameReferenceTime", "TemporalPositionTimeOffset"),
+)
+"""What puts the frames at one position in order. After these come the clock and the numbering."""
+_PRIVATE = {
+    (0x2005, "Philips MR Imaging DD 005"): (0x12, 0x13, 0x29),
+    (0x2001, "Philips Imaging DD 001"): (0x03, 0x08),
+    (0x0019, "SIEMENS MR HEADER"): (0x0C, 0x0E),
+    (0x0019, "GEMS_ACQU_01"): (0xBB, 0xBC, 0xBD),
+    (0x0043, "GEMS_PARM_01"): (0x39,),
 }
-"""By the end of a JPEG transfer syntax. For most, pydicom needs plugins, some under the GPL."""
-_ORDER = (
-    *("TemporalPositionIndex", "TemporalPositionIdentifier", "EchoNumbers", "EffectiveEchoTime"),
-    *("AcquisitionNumber", "TriggerTime", "InstanceNumber"),
+"""Where makers state b-values, gradients, spin labels and cardiac phases."""
+CONTRAST = (
+    *("DiffusionBValue", "DiffusionGradientOrientation", "EchoTime", "InversionTime", "FlipAngle"),
+    *("ASLContext", "NominalPercentageOfRespiratoryPhase", "KVP", "ImageType", "FrameType"),
+    *(f"{maker} {element}" for (_, maker), elements in _PRIVATE.items() for element in elements),
 )
-"""What tells apart the frames at one position."""
-_OTHERS = (
-    *("PixelSpacing", "ImagerPixelSpacing", "SpacingBetweenSlices", "SliceThickness"),
-    *("ImagePositionPatient", "ImageOrientationPatient", "SliceLocation", "GridFrameOffsetVector"),
-    *("RescaleSlope", "RescaleIntercept", "PixelPaddingValue", "FrameTime"),
-    *("SeriesInstanceUID", "SeriesNumber", "SeriesDescription", "SOPInstanceUID", "ImageType"),
-    *("ComplexImageComponent", "TotalPixelMatrixColumns"),
-)
-_GROUPS = (
-    *("PixelMeasuresSequence", "PlanePositionSequence", "PlaneOrientationSequence"),
-    *("PixelValueTransformationSequence", "FrameContentSequence", "MREchoSequence"),
-    "MRImageFrameTypeSequence",
-)
+"""What else may tell the volumes of a series apart."""
+_OTHERS = """
+    PixelSpacing ImagerPixelSpacing NominalScannedPixelSpacing ImagePlanePixelSpacing
+    PhysicalDeltaX PhysicalDeltaY PhysicalUnitsXDirection PhysicalUnitsYDirection
+    SpacingBetweenSlices SliceThickness ImagePositionPatient ImageOrientationPatient SliceLocation
+    PatientOrientation GridFrameOffsetVector SliceLocationVector SliceVector
+    FrameTime FrameTimeVector RepetitionTime ScanningSequence EchoPlanarPulseSequence
+    AcquisitionDate AcquisitionTime AcquisitionDateTime FrameAcquisitionDateTime
+    RescaleSlope RescaleIntercept DoseGridScaling LUTDescriptor LUTData
+    RealWorldValueSlope RealWorldValueIntercept RealWorldValueLUTData
+    PixelPaddingValue FloatPixelPaddingValue DoubleFloatPixelPaddingValue
+    PixelPaddingRangeLimit FloatPixelPaddingRangeLimit DoubleFloatPixelPaddingRangeLimit
+    SeriesInstanceUID SeriesNumber SeriesDescription SOPInstanceUID InstanceNumber
+    ComplexImageComponent TotalPixelMatrixColumns
+"""
+_SEQUENCES = """
+    SharedFunctionalGroupsSequence PixelMeasuresSequence PlanePositionSequence
+    PlaneOrientationSequence PixelValueTransformationSequence FrameContentSequence MREchoSequence
+    MRImageFrameTypeSequence MRDiffusionSequence DiffusionGradientDirectionSequence
+    MRTimingAndRelatedParametersSequence MRArterialSpinLabelingSequence TemporalPositionSequence
+    CardiacSynchronizationSequence RespiratorySynchronizationSequence ModalityLUTSequence
+    RealWorldValueMappingSequence DetectorInformationSequence SequenceOfUltrasoundRegions
+"""
+"""Those whose first item is searched too."""
+_KEYWORDS = {
+    pydicom.datadict.tag_for_keyword(keyword): keyword
+    for keyword in (*ORDER, *CONTRAST, *_OTHERS.split(), *_SEQUENCES.split())
+}
+_DEFLATED = pydicom.uid.DeflatedExplicitVRLittleEndian
 
 
-@dataclass(frozen=True)
-class PixelData:
-    """All that decoding needs, so that a long header is not parsed again for each frame."""
-
-    path: str
-    syntax: str
-    offset: int | None
-    """None if the whole file is deflated."""
-    options: Mapping[str, Any]
-
-    def decode(self, index: int) -> NDArray[Any]:
-        with reading(self.path), Path(self.path).open("rb") as file:
-            if self.offset is None:
-                return pydicom.pixels.pixel_array(pydicom.dcmread(file), index=index)
-            file.seek(self.offset)
-            codec = _CODECS.get(self.syntax.removeprefix("1.2.840.10008.1.2.4."))
-            colours = self.options.get("photometric_interpretation", "")
-            if codec is None or colours.startswith("YBR_FULL"):  # pydicom makes RGB of that.
-                decoder = pydicom.pixels.get_decoder(pydicom.uid.UID(self.syntax))
-                return decoder.as_array(file, index=index, **self.options)[0]
-            frames = self.options["number_of_frames"]
-            values = codec(pydicom.encaps.get_frame(file, index, number_of_frames=frames))
-            # Shifting up and down drops the unused bits, and gives a negative number its sign.
-            unused = self.options["bits_allocated"] - self.options["bits_stored"]
-            return (values.astype(self.dtype) << unused) >> unused
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        is_float = self.options["pixel_keyword"] != "PixelData"
-        kind = "f" if is_float else "ui"[self.options.get("pixel_representation", 0)]
-        return np.dtype(f"{kind}{max(self.options['bits_allocated'] // 8, 1)}")
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        samples = self.options["samples_per_pixel"]
-        return (self.options["rows"], self.options["columns"], samples)[: 2 + (samples > 1)]
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Frame:
     data: PixelData
     index: int
     stated: Mapping[str, Any]
     """By keyword: the frame's own attributes, over the shared ones, over the file's."""
 
-    @property
-    def order(self) -> tuple[float, ...]:
-        return (*(float(np.ravel(self.stated.get(key, 0))[0]) for key in _ORDER), self.index)
+    def first(self, *keywords: str) -> Any:
+        """The value of the first of these that is stated, or None."""
+        return next((self.stated[key] for key in keywords if key in self.stated), None)
 
     @property
-    def rescaling(self) -> tuple[float, float]:
-        slope, intercept = self.stated.get("RescaleSlope"), self.stated.get("RescaleIntercept")
-        return float(slope or 1), float(intercept or 0)
+    def moment(self) -> str:
+        """When it was taken, as text that sorts: the date, then HHMMSS and any fraction."""
+        date, time = self.stated.get("AcquisitionDate", "20000101"), self.first("AcquisitionTime")
+        whole = self.first("FrameAcquisitionDateTime", "AcquisitionDateTime")
+        return str(whole or (f"{date}{time}" if time else ""))
+
+    @property
+    def order(self) -> tuple[Any, ...]:
+        numbers = [np.array(self.stated.get(key, ()), float, ndmin=1).tolist() for key in ORDER]
+        return (*map(tuple, numbers), self.moment, self.stated.get("InstanceNumber", 0), self.index)
+
+    @property
+    def orientation(self) -> NDArray[Any]:
+        """The directions of a row and of a column."""
+        stated = self.stated.get("ImageOrientationPatient", (1, 0, 0, 0, 1, 0))
+        return np.array(stated, float).reshape(2, 3)
+
+    @property
+    def offset(self) -> float | None:
+        """From the file's first frame along the normal, if the file lists that for each."""
+        listed, step = self.first("GridFrameOffsetVector", "SliceLocationVector"), 1.0
+        if listed is None:
+            listed, step = self.stated.get("SliceVector", ()), float(self.thickness or 1)
+        offsets = listed if isinstance(listed, tuple) else (listed,)
+        return step * (offsets[self.index] - offsets[0]) if self.index < len(offsets) else None
+
+    @property
+    def thickness(self) -> Any:
+        return self.stated.get("SpacingBetweenSlices") or self.stated.get("SliceThickness")
+
+    @property
+    def corner(self) -> NDArray[Any] | None:
+        """The position of its first pixel, or at least how far along the normal that is."""
+        position, height = self.first("ImagePositionPatient"), self.first("SliceLocation")
+        if position is None and height is None and self.offset is None:
+            return None
+        along = (self.offset or 0) + float(height or 0) * (position is None)
+        corner = np.array(position or (0, 0, 0), float)
+        return corner + along * np.cross(*self.orientation) if along else corner
+
+    @property
+    def kinds(self) -> set[Any]:
+        return {*np.ravel(self.stated.get("ImageType", ())), self.first("ComplexImageComponent")}
 
 
 def _attributes(dataset: Any) -> dict[str, Any]:
-    values = ((key, dataset.get(key)) for key in (*_ORDER, *_OTHERS))
-    many = pydicom.multival.MultiValue
-    return {k: tuple(v) if isinstance(v, many) else v for k, v in values if v not in (None, "")}
+    found: dict[str, Any] = {}
+    for tag in sorted(dataset.keys() & _KEYWORDS.keys()):
+        value = dataset[tag].value
+        if isinstance(value, pydicom.Sequence):
+            found |= _attributes(value[0]) if value else {}
+        elif value not in (None, "", b""):
+            many = isinstance(value, pydicom.multival.MultiValue | list)
+            found[_KEYWORDS[tag]] = tuple(value) if many else value
+    return found
 
 
-def _in_groups(groups: Any) -> dict[str, Any]:
-    items = (item for name in _GROUPS for item in (groups.get(name) or ())[:1])
-    return {key: value for item in items for key, value in _attributes(item).items()}
+def _private(header: Any) -> dict[str, str]:
+    found, groups = {}, {tag >> 16 for tag in header.keys()}  # noqa: SIM118 - it yields elements
+    for (group, maker), elements in _PRIVATE.items():
+        for element in elements if group in groups else ():
+            with suppress(Exception):  # It is absent, or broken, as private attributes often are.
+                stated = header.get_private_item(group, element, maker)
+                found[f"{maker} {element}"] = str(stated.value)
+    return found
+
+
+def _deflated_from(path: str) -> int:
+    with open_dataset(path, 0) as file:
+        if _DEFLATED.encode() not in file.read(1024):
+            return 0
+        file.seek(0)
+        pydicom.filereader.read_preamble(file, force=True)
+        meta = pydicom.filereader.read_dataset(
+            file, False, True, stop_when=lambda tag, *_: tag.group != 2
+        )
+        return file.tell() if meta.get("TransferSyntaxUID") == _DEFLATED else 0
 
 
 def frames_of(path: str) -> list[Frame] | None:
     """Empty for an index or a report, and None for an image whose pixels were taken out."""
-    with reading(path), Path(path).open("rb") as file:
+    with reading(path), open_dataset(path, deflated_from := _deflated_from(path)) as file:
+        size = file.seek(0, SEEK_END)
+        file.seek(0)
         header = pydicom.dcmread(file, stop_before_pixels=True, force=True)
         if not header:
             raise EOFError("it ends before its first attribute")
         # pydicom takes the end of the file for the end of the header.
         last = header.get_item(max(header.keys()), keep_deferred=True)
-        deflated = header.file_meta.get("TransferSyntaxUID") == _DEFLATED
-        if last.is_raw and last.length != _UNDEFINED_LENGTH and not deflated:
-            refuse_cut_off(path, last.value_tell + last.length)
-        data = _pixel_data(path, header, file)
+        if last.is_raw and last.length != UNDEFINED_LENGTH:
+            refuse_cut_off(path, last.value_tell + last.length, size)
+        data = find_pixel_data(path, deflated_from, header, file)
         if data is None:
-            kind = getattr(header.file_meta.get("MediaStorageSOPClassUID"), "name", "")
-            return None if "Image Storage" in kind else []
-        shared = _attributes(header)
-        for groups in header.get("SharedFunctionalGroupsSequence") or ():
-            shared |= _in_groups(groups)
-        own = [_in_groups(each) for each in header.get("PerFrameFunctionalGroupsSequence") or ()]
+            kind = header.file_meta.get("MediaStorageSOPClassUID") or header.get("SOPClassUID")
+            return None if "Image Storage" in getattr(kind, "name", "") else []
+        shared = _attributes(header) | _private(header)
+        own = list(map(_attributes, header.get("PerFrameFunctionalGroupsSequence") or ()))
         count = data.options["number_of_frames"]
-        refuse_cut_off(path, count)
         return [Frame(data, n, shared | own[n] if n < len(own) else shared) for n in range(count)]
-
-
-def _pixel_data(path: str, header: Any, file: Any) -> PixelData | None:
-    """From a header, and its file as `stop_before_pixels` leaves it."""
-    if not header.get("Rows") or "BitsAllocated" not in header:
-        return None
-    implicit, little = header.original_encoding
-    unstated = "1.2.840.10008.1.2" + ("" if implicit else ".1" if little else ".2")
-    syntax = pydicom.uid.UID(header.file_meta.get("TransferSyntaxUID") or unstated)
-    options = pydicom.pixels.as_pixel_options(header, pixel_keyword="PixelData")
-    options.setdefault("planar_configuration", 0)
-    if syntax == _DEFLATED:
-        return PixelData(path, str(syntax), None, options)
-    start, order = file.tell(), "<" if little else ">"
-    tag = file.read(12)
-    if not tag:
-        return None
-    explicit = tag[4:6] in (b"OB", b"OW", b"OF", b"OD", b"UN")
-    element, length = struct.unpack_from(f"{order}2xH{4 * explicit}xI", tag)
-    offset = start + 8 + 4 * explicit
-    refuse_cut_off(path, offset + length * (length != _UNDEFINED_LENGTH))
-    options["pixel_keyword"] = _PIXEL_TAGS[element]
-    if explicit:
-        options["pixel_vr"] = tag[4:6].decode()
-    return PixelData(path, str(syntax), offset, options)
-
-
-def refuse_unreadable(frame: Frame) -> None:
-    path, syntax = frame.data.path, pydicom.uid.UID(frame.data.syntax)
-    if frame.data.options.get("photometric_interpretation") == "PALETTE COLOR":
-        raise InputError(PALETTE_REFUSAL.format(path=path))
-    if frame.data.options["bits_allocated"] == 1:
-        raise InputError(BILEVEL_REFUSAL.format(path=path))
-    if "TotalPixelMatrixColumns" in frame.stated:
-        raise InputError(
-            f"{path} is a DICOM whole-slide image, which is not read. "
-            "Convert it to OME-Zarr, for example with bioformats2raw."
-        )
-    try:
-        if syntax.removeprefix("1.2.840.10008.1.2.4.") not in _CODECS:
-            pydicom.pixels.get_decoder(syntax)
-    except NotImplementedError as error:
-        raise InputError(
-            f"{path} is stored as {syntax.name}, which is not read. Export it uncompressed."
-        ) from error

@@ -1,10 +1,12 @@
-"""DICOM files and folders: their frames, sorted into series, volumes and slices."""
+"""DICOM files and folders as images, with their steps and their place in the scanner."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache, partial
+from math import isclose, prod
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +14,10 @@ from numpy.typing import NDArray
 from nlm_stream.errors import InputError
 from nlm_stream.formats.assembled import Assembled
 from nlm_stream.formats.dicom.files import candidates, is_dicom
-from nlm_stream.formats.dicom.frames import Frame, PixelData, frames_of, refuse_unreadable
+from nlm_stream.formats.dicom.frames import Frame, frames_of
+from nlm_stream.formats.dicom.pixel_data import PixelData, pydicom
+from nlm_stream.formats.dicom.sorting import Slices, heights_of, images_of, matched
+from nlm_stream.formats.dicom.values import Meaning, nodata_of, value_type
 from nlm_stream.formats.metadata.appearance import COLOUR_MODEL
 from nlm_stream.formats.metadata.cf import even_step
 from nlm_stream.formats.metadata.steps import POSITION, Axis, in_scanner, raster_along
@@ -20,149 +25,129 @@ from nlm_stream.formats.parsed import reader_of
 from nlm_stream.formats.raster import Placement, Raster, Series
 from nlm_stream.geometry.regions import Region, Shape
 
-Slices: TypeAlias = list[list[Frame]]
-"""The frames at each position, in the order of time."""
-
-_SAME_DIRECTION = 1e-3
-_SAME_POSITION = 1e-3
-"""In millimeters."""
-_PHASES = {"P", "PHASE", "R", "REAL", "I", "IMAGINARY"}
-
-
-def _orientation(frame: Frame) -> NDArray[Any]:
-    """The directions of a row and of a column."""
-    stated = frame.stated.get("ImageOrientationPatient", (1, 0, 0, 0, 1, 0))
-    return np.array(stated, float).reshape(2, 3)
-
-
-def _corner(frame: Frame) -> NDArray[Any] | None:
-    """The position of its first pixel, where the file gives one for each frame."""
-    stated, normal = frame.stated, np.cross(*_orientation(frame))
-    if "ImagePositionPatient" not in stated:
-        return normal * float(stated["SliceLocation"]) if "SliceLocation" in stated else None
-    offsets = np.ravel(stated.get("GridFrameOffsetVector", ()))
-    offset = offsets[frame.index] - offsets[0] if frame.index < len(offsets) else 0
-    return np.array(stated["ImagePositionPatient"], float) + normal * offset
-
-
-def _kinds(frame: Frame) -> set[Any]:
-    return {*np.ravel(frame.stated.get("ImageType", ())), frame.stated.get("ComplexImageComponent")}
-
-
-def _stacks(frames: Sequence[Frame]) -> Iterator[list[Frame]]:
-    """Frames that can make one image: of one series, size, direction and kind of value."""
-    groups: dict[Any, list[Frame]] = defaultdict(list)
-    directions: list[NDArray[Any]] = []
-    seen = set()
-    for frame in frames:
-        stated, own = frame.stated, _orientation(frame)
-        near = [np.abs(own - each).max() < _SAME_DIRECTION for each in directions]
-        directions += [] if any(near) else [own]
-        spacing = tuple(np.round(np.array(stated.get("PixelSpacing", ()), float), 3))
-        kinds = frozenset(_kinds(frame) & {*_PHASES, "LOCALIZER"})
-        key = stated.get("SeriesInstanceUID"), frame.data.shape, [*near, True].index(True)
-        identity = key, stated.get("SOPInstanceUID", frame.data.path), frame.order
-        # A second copy of a file is no second time point.
-        if (copy := (*identity, kinds, str(_corner(frame)))) not in seen:
-            seen.add(copy)
-            groups[key, spacing, kinds].append(frame)
-    for group in sorted(groups.values(), key=lambda each: each[0].stated.get("SeriesNumber", 0)):
-        yield sorted(group, key=lambda frame: frame.order)
-
-
-def _heights(frames: Sequence[Frame]) -> NDArray[Any]:
-    """Along the normal. Frames without a position all lie at 0."""
-    corners = [_corner(frame) for frame in frames]
-    if any(corner is None for corner in corners):
-        return np.zeros(len(frames))
-    return np.array(corners) @ np.cross(*_orientation(frames[0]))
-
-
-def _slices(frames: list[Frame]) -> Slices:
-    heights = _heights(frames)
-    order = np.argsort(heights, kind="stable")
-    runs = np.split(order, np.flatnonzero(np.diff(heights[order]) > _SAME_POSITION) + 1)
-    stated = frames[0].stated
-    # Without positions of their own, frames are slices if a distance between them is stated.
-    is_placed = _corner(frames[0]) is not None and frames[0].stated is not frames[-1].stated
-    if len(runs) == 1 and not is_placed and _stated_step(stated) and "FrameTime" not in stated:
-        return [[frame] for frame in frames]
-    return [[frames[i] for i in sorted(run)] for run in runs]
-
-
-def _stated_step(stated: Any) -> Any:
-    return stated.get("SpacingBetweenSlices") or stated.get("SliceThickness")
-
-
-def _volumes(frames: list[Frame]) -> Iterator[Slices]:
-    """One image, or one for each acquisition where these cover different positions."""
-    slices = _slices(frames)
-    if len(set(map(len, slices))) == 1:
-        yield slices
-        return
-    acquisitions = defaultdict(list)
-    for frame in frames:
-        acquisitions[frame.stated.get("AcquisitionNumber")].append(frame)
-    yield from map(_slices, acquisitions.values())
-
-
-def _dtype(frames: Sequence[Frame]) -> np.dtype[Any]:
-    """The stored type if nothing is rescaled, else the smallest float that holds every value."""
-    stored = np.result_type(*{frame.data.dtype for frame in frames})
-    rescalings = np.array([frame.rescaling for frame in frames])
-    if (rescalings == (1, 0)).all():
-        return stored
-    whole = stored.itemsize <= 2 and (rescalings == rescalings.round()).all()
-    exact = whole and (np.abs(rescalings) @ (2**16, 1)).max() <= 2**24
-    return np.dtype(np.float32 if exact else np.float64)
+_SPACINGS = (
+    *("PixelSpacing", "ImagerPixelSpacing", "NominalScannedPixelSpacing", "ImagePlanePixelSpacing"),
+)
+_CENTIMETERS = 3
+_TIMES = {"TemporalPositionTimeOffset": 1.0} | dict.fromkeys(
+    ("NominalCardiacTriggerDelayTime", "TriggerTime", "FrameReferenceTime"), 1e-3
+)
+"""With the unit of each in seconds."""
 
 
 def _read_frame(
-    table: dict[Shape, tuple[PixelData, int, float, float]], index: Shape, region: Region
+    table: dict[Shape, tuple[PixelData, int, Meaning]], convert: Any, index: Shape, region: Region
 ) -> NDArray[Any]:
-    data, number, slope, intercept = table[index]
-    values = data.decode(number)[region]
-    return values if (slope, intercept) == (1, 0) else values.astype(np.float64) * slope + intercept
+    data, number, meaning = table[index]
+    return convert(meaning, data.decode(number)[region])
 
 
-def _pixels(location: str, slices: Slices) -> tuple[str, Assembled]:
-    """The letters of the axes before the rows, and the pixels."""
+def _pixels(location: str, slices: Slices) -> tuple[str, Assembled, dict[Shape, Any]]:
+    """The letters of the axes before the rows, the pixels, and what `_read_frame` finds them by."""
     lengths = {"t": min(map(len, slices)), "z": len(slices)}
     outer = {letter: length for letter, length in lengths.items() if length > 1}
     table = {}
+    meanings: dict[Meaning, Meaning] = {}  # Each is held, and sent to workers, once.
     for t, z in np.ndindex(*lengths.values()):
         frame, index = slices[z][t], tuple({"t": t, "z": z}[letter] for letter in outer)
-        table[index] = (frame.data, frame.index, *frame.rescaling)
-    inner, dtype = slices[0][0].data.shape, _dtype([f for each in slices for f in each])
+        meaning = Meaning.of(frame)
+        table[index] = frame.data, frame.index, meanings.setdefault(meaning, meaning)
+    inner, dtype = frame.data.shape, value_type({d.dtype for d, *_ in table.values()}, meanings)
     shape, chunks = (*outer.values(), *inner), (*[1] * len(outer), *inner)
-    read = partial(_read_frame, table)
-    return "".join(outer), Assembled(location, shape, dtype, chunks, len(outer), read)
+    read = partial(_read_frame, table, Meaning.values)
+    # JPEG 2000 is decoded, and colours are converted, in 32 bits.
+    pixels = Assembled(location, shape, dtype, chunks, len(outer), read, 4 * prod(inner))
+    return "".join(outer), pixels, table
 
 
-def _placement(first: Frame, last: Frame, count: int, spacing: Any) -> Placement | None:
-    corner, end = _corner(first), _corner(last)
+def _spacing(frame: Frame) -> Any:
+    """From row to row and from column to column, in millimeters."""
+    if all(frame.stated.get(f"PhysicalUnits{axis}Direction") == _CENTIMETERS for axis in "YX"):
+        return [10 * frame.stated.get(f"PhysicalDelta{axis}", 0) for axis in "YX"]
+    return frame.first(*_SPACINGS) or (None, None)
+
+
+def _placement(slices: Slices, step: Any) -> Placement | None:
+    """The slices follow one another as they do in the scanner, even where they lean."""
+    first, last = slices[0][0], slices[-1][0]
+    corner, end, spacing = first.corner, last.corner, _spacing(first)
     known = {"ImagePositionPatient", "ImageOrientationPatient"} <= set(first.stated)
-    if corner is None or end is None or not known or None in spacing:
+    if corner is None or end is None or not known or None in spacing or "MOSAIC" in first.kinds:
         return None
-    along_row, along_column = _orientation(first)
+    along_row, along_column = first.orientation
     steps = [along_column * float(spacing[0]), along_row * float(spacing[1])]
-    return in_scanner(corner, [(end - corner) / (count - 1), *steps] if count > 1 else steps, "LPS")
+    if len(slices) > 1:
+        if not (depth := np.ptp(heights_of([first, last]))):
+            return None
+        steps.insert(0, (end - corner) * step / depth)
+    return in_scanner(corner, steps, "LPS")
 
 
-def _raster(slices: Slices, outer: str, pixels: Assembled, bare: list[str]) -> Raster:
-    frames = [frame for each in slices for frame in each]
-    first, location = frames[0], pixels.location
-    stated = first.stated
-    refuse_unreadable(first)
-    if len(counts := sorted(set(map(len, slices)))) > 1:
-        odd = min(slices, key=len)[0].data.path
+def _clocks(frames: Sequence[Frame]) -> Iterator[NDArray[Any]]:
+    """The times of the frames at one position in seconds, by each attribute that gives them."""
+    stated = frames[0].stated
+    yield np.arange(len(frames)) * float(stated.get("FrameTime", 0)) / 1000
+    yield np.cumsum(np.array(stated.get("FrameTimeVector", 0), float)) / 1000
+    for key, unit in _TIMES.items():
+        yield np.array([frame.stated.get(key, 0) for frame in frames], float) * unit
+    with suppress(ValueError, TypeError):
+        moments = [pydicom.valuerep.DT(frame.moment) for frame in frames]
+        yield np.array([(moment - moments[0]).total_seconds() for moment in moments])
+
+
+def _interval(frames: Sequence[Frame]) -> tuple[float | None, bool]:
+    """The seconds from one volume to the next, and whether the file says anything of time."""
+    stated, times = frames[0].stated, next(filter(np.ptp, _clocks(frames)), None)
+    step = None if times is None else even_step(times, unevenness=0.25)
+    # An echo-planar sequence takes one volume in each repetition, and states that more exactly.
+    is_planar = "EP" in np.ravel(stated.get("ScanningSequence", ""))
+    is_planar |= stated.get("EchoPlanarPulseSequence") == "YES"
+    echoes = {frame.first("EffectiveEchoTime", "EchoTime", "EchoNumbers") for frame in frames}
+    repetition = float(stated.get("RepetitionTime", 0)) / 1000
+    if is_planar and len(echoes) == 1 and repetition:
+        step = repetition if times is None or isclose(step or 0, repetition, rel_tol=0.05) else step
+    return step, times is not None or (repetition > 0 and len(echoes) == 1)
+
+
+def _doubts(location: str, frames: Sequence[Frame]) -> Iterator[str]:
+    first, meaning = frames[0], Meaning.of(frames[0])
+    if "MOSAIC" in first.kinds:
+        yield (
+            f"{location} holds Siemens mosaics, which are denoised as flat pictures. "
+            "For volumes, convert it to NIfTI first, for example with dcm2niix."
+        )
+    if (fullest := max((frame.data for frame in frames), key=lambda d: d.surplus)).surplus > 8:
+        yield (
+            f"{fullest.path} has {fullest.surplus:,} more bytes of pixels than it describes, which "
+            "are not read. Check that the image is whole, and its rows in line."
+        )
+    real: Any = [first.stated.get(f"RealWorldValue{key}") for key in ("Slope", "Intercept")]
+    differs = None not in real and not np.allclose(real, meaning[:2], rtol=1e-3)
+    if differs or "RealWorldValueLUTData" in first.stated:
+        yield (
+            f"{location} has a real world value mapping, a further slope or lookup table, which is "
+            "not applied. Apply it to the result if you need those units."
+        )
+
+
+def _raster(location: str, numbered: Slices, bare: list[str]) -> Raster:
+    numbered[0][0].data.refuse_unreadable()
+    if "TotalPixelMatrixColumns" in numbered[0][0].stated:
+        raise InputError(
+            f"{numbered[0][0].data.path} is a DICOM whole-slide image, which is not read. "
+            "Convert it to OME-Zarr, for example with bioformats2raw."
+        )
+    if len(counts := sorted(set(map(len, numbered)))) > 1:
+        odd = min(numbered, key=len)[0].data.path
         raise InputError(
             f"{location} has {counts[-1]} frames at some positions, and {counts[0]} at that of "
             f"{odd}. Copy the missing files too, or move those of the incomplete volume away."
         )
-    warnings = []
-    heights = _heights([each[0] for each in slices])
-    step = even_step(heights, unevenness=0.1) if np.ptp(heights) else _stated_step(stated)
+    slices = matched(numbered)
+    frames = [frame for each in slices for frame in each]
+    first, (outer, pixels, table) = frames[0], _pixels(location, slices)
+    warnings, heights = [], heights_of([each[0] for each in slices])
+    step = even_step(heights, unevenness=0.1) if np.ptp(heights) else first.thickness
     if step is None and np.ptp(heights):
         gaps = np.diff(heights)
         step = np.median(gaps)
@@ -170,45 +155,40 @@ def _raster(slices: Slices, outer: str, pixels: Assembled, bare: list[str]) -> R
             f"The slices of {location} lie from {gaps.min():.4g} to {gaps.max():.4g} mm apart, "
             f"and are read as if all lay {step:.4g} mm apart. If that is a gap, files are missing."
         )
-    if "MOSAIC" in _kinds(first):
+    warnings += _doubts(location, frames)
+    if slices != numbered:
         warnings.append(
-            f"{location} holds Siemens mosaics, which are denoised as flat pictures. "
-            "For volumes, convert it to NIfTI first, for example with dcm2niix."
+            f"The numbers of the frames in {location} do not follow its volumes, which were told "
+            "apart by their b-values, echoes and the like. Check the order of the volumes."
         )
-    spacing = stated.get("PixelSpacing") or stated.get("ImagerPixelSpacing") or (None, None)
-    interval = float(stated.get("FrameTime", 0)) / 1000
-    known = {"t": Axis("t", interval, "second"), "z": Axis("z", step, "mm")}
-    axes = [
-        *map(known.__getitem__, outer),
-        Axis("y", spacing[0], "mm"),
-        Axis("x", spacing[1], "mm"),
-    ]
-    placement = None if warnings else _placement(first, slices[-1][0], len(slices), spacing)
     if bare:
         warnings.append(f"Passed over {len(bare)} DICOM images without pixels, such as {bare[0]}.")
-    native: dict[str, Any] = {"DICOM header": True} | ({POSITION: True} if placement else {})
-    if first.data.options.get("photometric_interpretation") == "MONOCHROME1":
-        native[COLOUR_MODEL] = "miniswhite"
+    interval, is_timed = _interval(slices[0]) if "t" in outer else (None, False)
+    known = {"t": Axis("t", interval, "second"), "z": Axis("z", step, "mm")}
+    plane = [Axis(letter, size, "mm") for letter, size in zip("yx", _spacing(first), strict=False)]
+    meanings = {meaning for *_, meaning in table.values()}
+    nodata, valid = nodata_of(meanings), None
+    if nodata is None and any(meaning.padding for meaning in meanings):
+        read = partial(_read_frame, table, Meaning.valid)
+        valid = replace(pixels, dtype=np.dtype(bool), read_part=read)
+    is_inverted = first.data.options.get("photometric_interpretation") == "MONOCHROME1"
+    native = {
+        "DICOM header": True,
+        POSITION: first.first("ImageOrientationPatient", "PatientOrientation") is not None,
+        "time step or times of its frames": is_timed and not interval,
+        "marking of padding": valid is not None,
+        COLOUR_MODEL: is_inverted and "miniswhite",
+    }
     return raster_along(
-        [*axes, Axis("s")][: len(pixels.shape)],
+        [*map(known.__getitem__, outer), *plane, Axis("s")][: len(pixels.shape)],
         pixels,
-        nodata=_padding(frames),
-        native=native,
+        nodata=nodata,
+        valid=valid,
+        native={name: value for name, value in native.items() if value},
         files=tuple(dict.fromkeys(frame.data.path for frame in frames)),
         warnings=tuple(warnings),
-        placement=placement,
+        placement=_placement(slices, step),
     )
-
-
-def _padding(frames: Sequence[Frame]) -> float | None:
-    """The value outside the scanned field, if it is the same in all frames."""
-    stated, dtype = frames[0].stated.get("PixelPaddingValue"), frames[0].data.dtype
-    if stated is None or dtype.itemsize > 2 or len({frame.rescaling for frame in frames}) > 1:
-        return None
-    # Its sign is that of the pixels, whatever the file says or leaves unsaid.
-    number = int.from_bytes(stated, "little") if isinstance(stated, bytes) else stated
-    slope, intercept = frames[0].rescaling
-    return np.array(number).astype(dtype).item() * slope + intercept
 
 
 @lru_cache(maxsize=1)  # Opening lists the series first, and a folder may hold thousands of files.
@@ -219,13 +199,13 @@ def _sorted(
     frames = [frame for each in parsed.values() for frame in each or ()]
     bare = [path for path, each in parsed.items() if each is None]
     found: dict[Series, Callable[[], Raster]] = {}
-    for slices in (slices for stack in _stacks(frames) for slices in _volumes(stack)):
-        first, (outer, pixels) = slices[0][0], _pixels(location, slices)
+    for slices in images_of(frames):
+        first, pixels = slices[0][0], _pixels(location, slices)[1]
         title = (first.stated.get(key) for key in ("SeriesNumber", "SeriesDescription"))
         name = " ".join(str(each) for each in title if each is not None)
-        is_scout = "LOCALIZER" in _kinds(first)
+        is_scout = "LOCALIZER" in first.kinds
         series = Series(str(len(found)), pixels.shape, pixels.dtype, name, is_scout)
-        found[series] = partial(_raster, slices, outer, pixels, bare)
+        found[series] = partial(_raster, location, slices, bare)
     return found
 
 

@@ -30,7 +30,8 @@ def list_images(file: Any, inside: str) -> list[Series]:
     start = file[inside or "/"]
     links = dict(_walk(start, inside, ()))
     images = _images(links)
-    main = _nexus_images(file, start, images)
+    default = _nexus_default(start)
+    main = [*default, *_nexus_signals(file, images)]
     if not main:
         # Without the detector's file, some small table must not pass for the image.
         broken = [path for path, item in links.items() if item is None]
@@ -49,7 +50,8 @@ def list_images(file: Any, inside: str) -> list[Series]:
         for part, length in lengths.items():
             auxiliary = part != path or dataset not in main
             shape, role = (length, *dataset.shape[1:]), _ROLES.get(_last_word(part), "")
-            found.append(Series(part, shape, dtype_of(dataset), "", auxiliary, role))
+            is_default = part == path and dataset in default
+            found.append(Series(part, shape, dtype_of(dataset), "", auxiliary, role, is_default))
     return found
 
 
@@ -81,14 +83,16 @@ def _images(links: dict[str, Any]) -> dict[str, Any]:
     return {path: item for path, item in links.items() if paths.get(item) == path}
 
 
-def _nexus_images(file: Any, start: Any, images: dict[str, Any]) -> list[Any]:
-    """NeXus's default image, or else all its signals."""
+def _nexus_default(start: Any) -> list[Any]:
+    """The image to which NeXus's `default` attributes lead, if they do."""
     group, seen = start, []
     while isinstance(group, h5py.Group) and "default" in group.attrs and group not in seen:
         seen.append(group)
         group = group.get(text_of(group.attrs["default"]) or ".")
-    if seen and _is_image(signal_of(group)):
-        return [signal_of(group)]
+    return [signal_of(group)] if seen and _is_image(signal_of(group)) else []
+
+
+def _nexus_signals(file: Any, images: dict[str, Any]) -> list[Any]:
     return [
         dataset
         for path, dataset in images.items()

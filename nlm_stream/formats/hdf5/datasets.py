@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,13 @@ from nlm_stream.errors import InputError
 from nlm_stream.formats.assembled import Assembled
 from nlm_stream.formats.format import reading
 from nlm_stream.formats.hdf5.files import h5py, load_filters, open_file
-from nlm_stream.formats.hdf5.sources import Source, external_storage, virtual_sources
+from nlm_stream.formats.hdf5.sources import (
+    Source,
+    absent,
+    external_storage,
+    largest_chunk,
+    virtual_sources,
+)
 from nlm_stream.formats.raster import Stored
 from nlm_stream.formats.raw import read_box
 from nlm_stream.geometry.regions import Region, Shape, clamp, extent, relative
@@ -36,6 +42,7 @@ class Hdf5Pixels(Stored):
     shape: Shape
     dtype: np.dtype[Any]
     chunks: Shape
+    decoded_bytes: int = 0
     sources: tuple[Source, ...] = ()
     """The parts of a virtual dataset."""
     frames: tuple[range, ...] = ()
@@ -114,10 +121,11 @@ def pixels_of(file: Any, path: str, frames: tuple[range, ...] = ()) -> Hdf5Pixel
     if not isinstance(dataset, h5py.Dataset) or not dataset.shape:
         raise InputError(f"{file.filename}/{path} is not an array. Name one that holds an image.")
     load_filters(dataset)
-    chunks = dataset.chunks or (1,) * dataset.ndim
     name = str(Path(file.filename).absolute())
     sources = virtual_sources(dataset)
-    pixels = Hdf5Pixels(name, path, dataset.shape, dtype_of(dataset), chunks, sources)
+    chunks, size = largest_chunk(dataset, sources)
+    chunks = tuple(map(min, chunks, dataset.shape)) if sources else chunks
+    pixels = Hdf5Pixels(name, path, dataset.shape, dtype_of(dataset), chunks, size, sources)
     if not frames:
         return pixels
     return replace(pixels, shape=(sum(map(len, frames)), *dataset.shape[1:]), frames=frames)
@@ -133,18 +141,26 @@ def stack_of(file: Any, paths: dict[Shape, str], shape: Shape) -> Assembled:
                 f"{file.filename} is incomplete: the volume at {index} of its shape {shape} is "
                 "missing or too small. Export it again, or add the path of one dataset to its name."
             )
-    first = pixels_of(file, paths[(0,) * outer])
+    first = pixels_of(file, max(paths.values(), key=lambda path: largest_chunk(file[path], ())[1]))
     dtype = np.result_type(*{dtype_of(file[path]) for path in paths.values()})
     chunks = (*(1,) * outer, *map(min, first.chunks, shape[outer:]))
     like = replace(first, shape=shape[outer:], dtype=dtype, sources=())
     read = partial(_read_part, like, paths)
-    return Assembled(first.file, shape, dtype, chunks, outer, read)
+    return Assembled(first.file, shape, dtype, chunks, outer, read, first.decoded_bytes)
 
 
 def _read_part(
     like: Hdf5Pixels, paths: dict[Shape, str], index: Shape, region: Region
 ) -> NDArray[Any]:
+    _check_index(like.file, paths[index], Path(like.file).stat().st_mtime_ns)
     return replace(like, path=paths[index])[region]
+
+
+@lru_cache(maxsize=1024)
+def _check_index(name: str, path: str, stamp: int) -> None:
+    """Only when a volume is first read, since a file may hold thousands."""
+    with _lock, open_file(name) as file:
+        absent(file[path], ())
 
 
 def numbered(group: Any, pattern: str) -> dict[int, str]:

@@ -27,10 +27,14 @@ def open_file(name: str) -> Any:
         raise
 
 
+def filters_of(dataset: Any) -> list[int]:
+    properties = dataset.id.get_create_plist()
+    return [properties.get_filter(i)[0] for i in range(properties.get_nfilters())]
+
+
 def load_filters(dataset: Any) -> None:
     """Register the compression plugins if the dataset, or what it is made of, may need them."""
-    properties = dataset.id.get_create_plist()
-    filters = [properties.get_filter(i)[0] for i in range(properties.get_nfilters())]
+    filters = filters_of(dataset)
     if all(h5py.h5z.filter_avail(number) for number in filters) and not dataset.is_virtual:
         return
     import_extra("hdf5plugin", "hdf5")

@@ -74,7 +74,8 @@ def _image(file: Any, name: str) -> Raster:
             float(stated(f"{info}/Image", f"Ext{end}{number}").replace(",", ".") or 0)
             for end in ("Min", "Max")
         )
-        axes.append(Axis(letter, (high - low) / size, stated(f"{info}/Image", "Unit") or "um"))
+        unit = stated(f"{info}/Image", "Unit") or "um"
+        axes.append(Axis(letter, (high - low) / size, unit, low))
     raster = raster_along(axes, pixels, native={"Imaris metadata": True}, files=(pixels.location,))
     names, colours, ranges = (
         [stated(f"{info}/Channel {c}", key) for c in channels]

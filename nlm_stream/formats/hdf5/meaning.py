@@ -18,6 +18,7 @@ from nlm_stream.formats.hdf5.sources import absent, raw_files
 from nlm_stream.formats.metadata import cf, record
 from nlm_stream.formats.metadata.axis_names import axis_letters
 from nlm_stream.formats.metadata.cf import text_of, texts_of
+from nlm_stream.formats.metadata.fiji import with_fiji_attributes
 from nlm_stream.formats.metadata.units import decimal_size
 from nlm_stream.formats.raster import Raster
 
@@ -54,6 +55,7 @@ def raster_of(file: Any, pixels: Hdf5Pixels) -> Raster:
     lost = {name: True for name, there in native.items() if there}
     raster = Raster(pixels, axes, scale, units, native=lost, files=files_of(dataset, pixels))
     along = [d or (name and group.get(name)) for d, name in zip(dimensions, names, strict=True)]
+    raster = with_fiji_attributes(raster, dataset.attrs)
     raster = cf.with_coordinates(raster, list(map(_coordinate, along, dataset.shape)))
     raster = _with_missing_parts(_with_broken_links(raster, group, pixels.path), dataset, pixels)
     raster = raster if pixels.frames else _with_flats_and_darks(raster, file, pixels)
@@ -99,7 +101,11 @@ def _element_size(dataset: Any, axes: str) -> tuple[float | None, ...]:
     sizes = np.ravel(dataset.attrs.get("element_size_um", ()))
     if sizes.dtype.kind not in "iuf":
         return (None,) * len(axes)
-    if "?" in axes and len(sizes) == len(axes):
+    if set(axes) == {"?"} and len(sizes) <= 3:
+        # There are three even for a plane. A few values at the end are colours, as will be guessed.
+        in_colour = len(axes) > 2 and 2 <= dataset.shape[-1] <= 4
+        axes = ("?" * len(axes) + "zyx" + "s" * in_colour)[-len(axes) :]
+    elif "?" in axes and len(sizes) == len(axes):
         return tuple(map(decimal_size, sizes))
     by_axis = dict(zip("xyz", map(decimal_size, sizes[::-1]), strict=False))
     return tuple(by_axis.get(axis) for axis in axes)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from nlm_stream.formats.assembled import Assembled
 from nlm_stream.formats.hdf5.datasets import Hdf5Pixels, pixels_of
+from nlm_stream.formats.hdf5.sources import absent
 from nlm_stream.formats.metadata.axis_names import axis_letters
 from nlm_stream.formats.metadata.cf import text_of
 from nlm_stream.formats.metadata.steps import POSITION, Axis, in_scanner, raster_along
@@ -22,6 +23,7 @@ def images(file: Any) -> dict[str, Raster]:
     if _IMAGE not in file:
         return {}
     stored = pixels_of(file, _IMAGE)
+    absent(file[_IMAGE], ())  # Refuses a damaged index.
     names = _dimensions(file[_IMAGE])
     if len(names) != len(stored.shape):
         raise ValueError(f"its MINC image has the shape {stored.shape} and the dimorder {names}")

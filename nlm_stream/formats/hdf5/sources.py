@@ -11,6 +11,7 @@ from typing import Any
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import reading
 from nlm_stream.formats.hdf5.files import h5py, load_filters, open_file
+from nlm_stream.formats.hdf5.index import unwritten_chunks
 from nlm_stream.geometry import regions
 from nlm_stream.geometry.regions import Region, Shape, whole
 
@@ -28,6 +29,8 @@ class Source:
     bounds: Region
     size: int
     """How many pixels within its bounds come from something that was written."""
+    chunks: Shape
+    chunk_bytes: int
 
     def touches(self, box: Region) -> bool:
         sides = zip(self.bounds, box, strict=True)
@@ -52,8 +55,19 @@ def virtual_sources(dataset: Any, depth: int = 0) -> tuple[Source, ...]:
                 size = max(size - absent(source, parts), 0) if size == source.size else size
                 files = {name, source.file.filename, *(f for part in parts for f in part.files)}
                 raw = {*raw_files(source), *(f for part in parts for f in part.raw_files)}
-            found.append(Source(tuple(sorted(files - {str(own)})), (*sorted(raw),), bounds, size))
+                coding = largest_chunk(source, parts)
+            others = tuple(sorted(files - {str(own)}))
+            found.append(Source(others, tuple(sorted(raw)), bounds, size, *coding))
     return tuple(found)
+
+
+def largest_chunk(dataset: Any, sources: tuple[Source, ...]) -> tuple[Shape, int]:
+    """The shape and the bytes of a dataset's chunk, or of the largest behind a virtual one."""
+    if sources:
+        source = max(sources, key=lambda source: source.chunk_bytes)
+        return ((1,) * dataset.ndim + source.chunks)[-dataset.ndim :], source.chunk_bytes
+    chunks = dataset.chunks or (1,) * dataset.ndim
+    return chunks, math.prod(chunks) * dataset.dtype.itemsize
 
 
 def absent(dataset: Any, sources: tuple[Source, ...]) -> int:
@@ -62,7 +76,7 @@ def absent(dataset: Any, sources: tuple[Source, ...]) -> int:
         return max(dataset.size - sum(source.size for source in sources), 0)
     if dataset.chunks and dataset.size:
         chunks = regions.count(dataset.shape, dataset.chunks)
-        return dataset.size * max(chunks - dataset.id.get_num_chunks(), 0) // chunks
+        return dataset.size * unwritten_chunks(dataset) // chunks
     return 0 if dataset.external or dataset.id.get_storage_size() else dataset.size
 
 

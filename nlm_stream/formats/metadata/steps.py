@@ -21,12 +21,16 @@ class Axis(NamedTuple):
     step: Any = None
     """As stated: it may be negative, zero or text."""
     unit: object = None
+    start: float = 0
+    """The position of the first pixel."""
 
 
 def raster_along(axes: Sequence[Axis], pixels: Pixels, **meaning: Any) -> Raster:
     scale = tuple(_size(axis.step) for axis in axes)
     units = tuple(normalise_unit(a.unit) if s else None for a, s in zip(axes, scale, strict=True))
-    return Raster(pixels, without_repeats(axis.letter for axis in axes), scale, units, **meaning)
+    origin = tuple(float(a.start) if np.isfinite(a.start) else 0.0 for a in axes)
+    letters = without_repeats(axis.letter for axis in axes)
+    return Raster(pixels, letters, scale, units, origin=origin if any(origin) else (), **meaning)
 
 
 def channel_meaning(
@@ -64,3 +68,13 @@ def in_scanner(corner: Any, steps: Any, towards: str) -> Placement | None:
     if not (np.isfinite(corner).all() and np.isfinite(steps).all() and steps.any(axis=1).all()):
         return None
     return Placement("NIfTI", tuple(corner.tolist()), tuple(map(tuple, steps.tolist())))
+
+
+def origin_of(corner: Any, steps: Any, axes: str) -> tuple[float, ...] | None:
+    """The corner as a raster's `origin`, or None unless the axes rise along x, y and z."""
+    upright = [[axis == name for name in "xyz"[: len(corner)]] for axis in axes if axis in "zyx"]
+    if len(steps) and not np.array_equal(np.sign(steps), upright):
+        return None
+    starts = dict(zip("xyz", np.nan_to_num(corner).tolist(), strict=False))
+    origin = tuple(starts.get(axis, 0.0) for axis in axes)
+    return origin if any(origin) else ()

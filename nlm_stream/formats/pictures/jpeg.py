@@ -1,7 +1,8 @@
 """JPEG, which is read only, and decoded whole."""
 
+import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from io import SEEK_END
 from pathlib import Path
@@ -21,6 +22,8 @@ _SCAN, _APP0, _APP1, _APP2, _APP14, _COMMENT = 0xDA, 0xE0, 0xE1, 0xE2, 0xEE, 0xF
 _END = b"\xff\xd9"
 _JFIF, _EXIF, _ICC, _ADOBE = b"JFIF\0", b"Exif\0\0", b"ICC_PROFILE\0", b"Adobe"
 _UNKEPT = {b"http://ns.adobe.com/": "XMP", b"Photoshop": "IPTC", b"MPF\0": "further pictures"}
+_MARKER = re.compile(rb"\xff[^\0\xd0-\xd7\xff]")
+"""What ends the coded pixels: any marker but a restart."""
 _INCHES = {1: 1, 2: 1 / 2.54}
 _MOST_PIXELS_A_BYTE = 2048
 """Each block of 8 x 8 pixels costs a bit at least, and 4 x 4 blocks may share a colour."""
@@ -91,10 +94,24 @@ def _has_end(file: BinaryIO) -> bool:
     return _END in file.read()
 
 
+def decode_whole(decode: Callable[[bytes], NDArray[Any]], data: bytes) -> NDArray[Any]:
+    """A JPEG stream's pixels, refused if it runs out. libjpeg makes the rest mid-grey."""
+    if _END not in data:
+        raise ValueError("a JPEG stream has no end")
+    values = decode(data)
+    is_grey = int(values.flat[-1]).bit_count() == 1  # Half the range, whatever the depth.
+    if is_grey and (end := _MARKER.search(data, data.rfind(bytes([0xFF, _SCAN])) + 2)):
+        # More data changes the pixels only if the decoder was short of it.
+        longer = data[: end.start()] + bytes(range(1, 255)) + data[end.start() :]
+        if not np.array_equal(values, decode(longer)):
+            raise ValueError("a JPEG stream ends before its pixels do")
+    return values
+
+
 def _decode(data: bytes, inverted: bool) -> NDArray[Any]:
     from imagecodecs import jpeg8_decode
 
-    values = jpeg8_decode(data)
+    values = decode_whole(jpeg8_decode, data)
     # Adobe stores CMYK with 0 for full ink.
     return np.invert(values, out=values) if inverted else values
 

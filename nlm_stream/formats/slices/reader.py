@@ -15,12 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.errors import InputError
+from nlm_stream.formats.assembled import Assembled
 from nlm_stream.formats.format import Reader, reading
 from nlm_stream.formats.metadata.calibration import calibration_of
 from nlm_stream.formats.metadata.record import apply_record
 from nlm_stream.formats.pictures import bmp, jpeg, png
 from nlm_stream.formats.pictures.side_files import with_side_files
-from nlm_stream.formats.raster import Pixels, Raster, Series, Stored
+from nlm_stream.formats.raster import Pixels, Raster, Series
 from nlm_stream.formats.raw import RawPixels
 from nlm_stream.formats.slices.likeness import are_unrelated
 from nlm_stream.formats.slices.names import BATCH, Listing, arrange, find_images, kind_of
@@ -29,7 +30,7 @@ from nlm_stream.formats.tiff.meaning import with_unplaced_steps
 from nlm_stream.formats.tiff.opening import FileSet, find_set
 from nlm_stream.formats.tiff.reader import Entry, list_series, read_entries, read_series
 from nlm_stream.formats.tiff.tags import GEOREFERENCING, VALUE_CALIBRATION
-from nlm_stream.geometry.regions import Region, Shape, clamp, extent
+from nlm_stream.geometry.regions import Region, Shape, extent
 
 STACK = "nlm_stream_stack"
 """In the description of a slice that we wrote: the `shape` of the files' array, and its record."""
@@ -53,42 +54,29 @@ _SHARED: dict[str, Callable[[Raster], object]] = {
 
 
 @dataclass(frozen=True)
-class _StackedPixels(Stored):
+class _Files:
     folder: str
     names: tuple[str, ...]
     outer: Shape
     inner: Shape
     dtype: np.dtype[Any]
-    chunks: Shape
 
-    @property
-    def shape(self) -> Shape:
-        return (*self.outer, *self.inner)
+    def path(self, index: Shape) -> str:
+        return str(Path(self.folder, self.names[np.ravel_multi_index(index, self.outer)]))
 
-    def __getitem__(self, region: Region) -> NDArray[Any]:
-        region = clamp(region, self.shape)
-        outer, inner = region[: len(self.outer)], region[len(self.outer) :]
-        values = np.empty(extent(region), self.dtype)
-        for index in np.ndindex(extent(outer)):
-            position = [part.start + i for part, i in zip(outer, index, strict=True)]
-            path = str(Path(self.folder, self.names[np.ravel_multi_index(position, self.outer)]))
-            values[index] = self._read(path, inner)
-        return values
-
-    def _read(self, path: str, region: Region) -> NDArray[Any]:
-        pixels = _slice_pixels(path)
+    def pixels(self, index: Shape, region: Region) -> NDArray[Any]:
+        pixels = _slice_pixels(path := self.path(index))
         if (pixels.shape, pixels.dtype) != (self.inner, self.dtype):
             raise InputError(f"{path} has changed since it was opened. Open it again.")
         return pixels[region]
 
-
-class _StackedMasks(_StackedPixels):
-    def _read(self, path: str, region: Region) -> NDArray[Any]:
-        valid = _open_slice(path).raster.valid
+    def mask(self, index: Shape, region: Region) -> NDArray[Any]:
+        valid = _open_slice(self.path(index)).raster.valid
         if valid is None:
-            return np.ones((), bool)
+            return np.ones(extent(region), bool)
         parts = zip(region, valid.shape, strict=True)
-        return valid[tuple(part if length > 1 else slice(0, 1) for part, length in parts)]
+        own = valid[tuple(part if length > 1 else slice(0, 1) for part, length in parts)]
+        return np.broadcast_to(own, extent(region))
 
 
 def _open_slice(path: str) -> Entry:
@@ -171,11 +159,15 @@ def _read(location: str, series: Series) -> Raster:
         )
     folder = os.path.commonpath({path.rpartition(os.sep)[0] or os.sep for path in listing.paths})
     names = tuple(path[len(folder) :].lstrip(os.sep) for path in listing.paths)
-    chunks = (*(1 for _ in outer), *survey.chunks)
-    masks = _StackedMasks(folder, names, outer, inner.shape, np.dtype(bool), chunks)
+    files = _Files(folder, names, outer, inner.shape, inner.dtype)
+    shape, chunks = (*outer, *inner.shape), (*(1 for _ in outer), *survey.chunks)
+    pixels = Assembled(
+        folder, shape, inner.dtype, chunks, len(outer), files.pixels, inner.decoded_bytes
+    )
+    masks = replace(pixels, dtype=np.dtype(bool), read_part=files.mask)
     raster = replace(
         first.raster,
-        pixels=_StackedPixels(folder, names, outer, inner.shape, inner.dtype, chunks),
+        pixels=pixels,
         valid=masks if survey.has_masks else None,
         axes=_axes(listing.axes if outer == listing.shape else "?" * len(outer), first.raster.axes),
         origin=first.raster.origin and (*(0.0 for _ in outer), *first.raster.origin),

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from tifffile import COMPRESSION, PREDICTOR, TIFF, TiffPage
 
+from nlm_stream.formats.pictures.jpeg import decode_whole
 from nlm_stream.geometry.regions import Shape
 
 Decoder: TypeAlias = Callable[[bytes, int, bytes | None], NDArray[Any]]
@@ -32,16 +33,16 @@ def decoder(page: TiffPage, segment: Shape) -> Decoder:
 
 def _decode_image(page: TiffPage, data: bytes, number: int, tables: bytes | None) -> NDArray[Any]:
     is_jpeg = page.compression == COMPRESSION.JPEG and page.jpegheader is None
-    if is_jpeg and data.rfind(b"\xff\xd9") < 0:
-        raise ValueError("a JPEG strip or tile has no end")
-    if is_jpeg and page.shaped[0] > 1:
-        # Each sample is a grey picture, which tifffile would decode as one in colour.
-        from imagecodecs import jpeg_decode
 
-        return jpeg_decode(data, tables=tables)[np.newaxis, :, :, np.newaxis]
-    values = page.decode(data, number, jpegtables=tables, jpegheader=page.jpegheader)[0]
-    assert values is not None
-    return values
+    def decode(data: bytes) -> Any:
+        if is_jpeg and page.shaped[0] > 1:
+            # Each sample is a grey picture, which tifffile would decode as one in colour.
+            from imagecodecs import jpeg_decode
+
+            return jpeg_decode(data, tables=tables)[np.newaxis, :, :, np.newaxis]
+        return page.decode(data, number, jpegtables=tables, jpegheader=page.jpegheader)[0]
+
+    return decode_whole(decode, data) if is_jpeg else decode(data)
 
 
 def _decode_lerc(

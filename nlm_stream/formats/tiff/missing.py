@@ -17,10 +17,10 @@ from nlm_stream.formats.tiff import tags
 from nlm_stream.formats.tiff.opening import open_tiff
 from nlm_stream.formats.tiff.pages import stack_pixels
 from nlm_stream.formats.tiff.stacks import PageStack
-from nlm_stream.formats.views import Mapped, Sample
+from nlm_stream.formats.views import Mapped, Sample, chunk_bytes
 from nlm_stream.geometry.regions import Shape, grow, whole
 
-_PEEKED_VALUES = 1 << 22
+_PEEKED_VALUES, _PEEKED_BYTES = 1 << 22, 1 << 25
 
 
 def with_missing(raster: Raster, path: str, stack: PageStack, masks: Sequence[PageStack]) -> Raster:
@@ -77,8 +77,12 @@ def _with_exact_nodata(raster: Raster) -> Raster:
         return raster
     # Either may be what is stored. Both read as the one that the first pixels hold.
     marks = [extreme, nodata]
+    box = whole(grow(pixels.chunks, pixels.shape, _PEEKED_VALUES, ()))
     with suppress(InputError), np.errstate(over="ignore"):
-        first = pixels[whole(grow(pixels.chunks, pixels.shape, _PEEKED_VALUES, ()))]
-        if (first == pixels.dtype.type(nodata)).any():
+        # No memory limit applies yet, so a huge strip is left alone.
+        if (
+            chunk_bytes(pixels) <= _PEEKED_BYTES
+            and (pixels[box] == pixels.dtype.type(nodata)).any()
+        ):
             marks.reverse()
     return cf.decode(raster, {"missing_value": marks})

@@ -94,6 +94,12 @@ class PagedPixels(Stored):
         sizes = dict(zip(self.page_axes, map(max, zip(*segments, strict=True)), strict=False))
         return tuple(min(sizes.get(axis, 1), n) for axis, n in enumerate(self.shape))
 
+    @cached_property
+    def decoded_bytes(self) -> int:  # type: ignore[override]
+        """A tile may be larger than the image."""
+        sizes = (prod(page.coding.segment) for page in self.pages if page.coding.raw is None)
+        return max(sizes, default=0) * self.dtype.itemsize
+
     @property
     def absent_segments(self) -> int:
         return sum(max(page.offsets.count(0), page.counts.count(0)) for page in self.pages)

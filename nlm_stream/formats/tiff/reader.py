@@ -168,6 +168,7 @@ class _IndexedPixels(Stored):
     shape: Shape
     dtype: np.dtype[Any]
     chunks: Shape
+    decoded_bytes: int = 0
 
     def __getitem__(self, region: Region) -> NDArray[Any]:
         stamp, entries = _index.entries(self.paths, self.stamp)
@@ -189,7 +190,8 @@ def read_series(paths: tuple[str, ...], series: Series) -> Raster:
         pixels = getattr(raster, name)
         if pixels is None or isinstance(pixels, RawPixels):
             return pixels
-        return _IndexedPixels(paths, stamp, number, name, pixels.shape, pixels.dtype, pixels.chunks)
+        form = pixels.shape, pixels.dtype, pixels.chunks, pixels.decoded_bytes
+        return _IndexedPixels(paths, stamp, number, name, *form)
 
     return replace(raster, pixels=indexed("pixels"), valid=indexed("valid"))
 

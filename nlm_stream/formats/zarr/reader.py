@@ -89,11 +89,14 @@ def _members(node: Node) -> list[str]:
 
 
 def _image_and_labels(node: Node, depth: int) -> Iterator[Series]:
-    for n, multiscale in enumerate(ome_reading.multiscales(node.ome)):
+    found = ome_reading.multiscales(node.ome)
+    for n, multiscale in enumerate(found):
         full = node.child(multiscale.paths[0])
         name = multiscale.name if isinstance(multiscale.name, str) else ""
-        auxiliary = n > 0 or name in _SLIDE_EXTRAS
-        yield replace(_listed(full if n else node, full), name=name, auxiliary=auxiliary)
+        # A further pyramid may start from a level of the first, or be an image of its own.
+        auxiliary = name in _SLIDE_EXTRAS or (n > 0 and multiscale.paths[0] in found[0].paths)
+        listed = _listed(full if n else node, full)
+        yield replace(listed, name=name, auxiliary=auxiliary, default=n == depth == 0)
     for label in _labels(node) if depth < _DEEPEST else ():
         for series in _search(node.child(f"labels/{label}"), depth + 1, 0):
             yield replace(series, auxiliary=True)

@@ -9,6 +9,7 @@ from typing import Any
 
 from nlm_stream.formats.metadata import cf, record
 from nlm_stream.formats.metadata.axis_names import axis_letters
+from nlm_stream.formats.metadata.fiji import with_fiji_attributes
 from nlm_stream.formats.raster import Pixels, Raster
 from nlm_stream.storage.locations import split_at_file
 
@@ -45,7 +46,8 @@ def with_attributes(
     )
     foreign = {name: value for name, value in attributes.items() if name not in spent}
     native = {ATTRIBUTES: foreign} if foreign else {}
-    return record.apply_record(replace(decoded, native=native), attributes)
+    decoded = with_fiji_attributes(replace(decoded, native=native), attributes)
+    return record.apply_record(decoded, attributes)
 
 
 def fill_attribute(raster: Raster) -> dict[str, Any]:

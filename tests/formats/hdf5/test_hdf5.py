@@ -103,3 +103,15 @@ def test_files_from_beamlines(data):
     listed = list_series(data / "real/ct/k11_diad/k11-18014.nxs")
     assert [series.shape[0] for series in listed] == [3201, 3001, 100, 100]
     assert [series.auxiliary for series in listed] == [False, True, True, True]
+
+
+def test_the_signals_of_other_entries_are_images_too(tmp_path):
+    with h5py.File(tmp_path / "a.nxs", "w") as file:
+        for name in "first", "second":
+            file[f"{name}/data/counts"] = noise((4, 5)) + len(name)
+            file[name].attrs["default"], file[f"{name}/data"].attrs["signal"] = "data", "counts"
+        file.attrs["default"] = "second"
+    assert [each.auxiliary for each in list_series(tmp_path / "a.nxs")] == [False, False]
+    raster = open_raster(tmp_path / "a.nxs")
+    np.testing.assert_array_equal(pixels_of(raster), noise((4, 5)) + 6)
+    assert "Passed over 1 more" in raster.warnings[0]

@@ -3,6 +3,7 @@
 import io
 import os
 import pickle
+import re
 import resource
 import subprocess
 import sys
@@ -143,3 +144,37 @@ def test_an_open_dataset_is_read_where_it_lies(tmp_path):
             raster = wrap_hdf5(file.create_dataset("data", data=VALUES))
             np.testing.assert_array_equal(pixels_of(raster), VALUES)
             assert raster.files == ()
+
+
+@pytest.mark.parametrize("compression", [None, "gzip"])
+def test_no_flaw_in_an_index_of_chunks_passes_in_silence(tmp_path, compression):
+    """The index is a tree of two levels. Each of its words is spoiled in turn."""
+    values = noise((70, 4)) + 1
+    path = write(tmp_path / "a.h5", values, chunks=(1, 4), compression=compression)
+    sound, refused = path.read_bytes(), 0
+    nodes = [found.start() for found in re.finditer(b"TREE\1", sound)]
+    assert len(nodes) == 3
+    for at in (node + 24 + word for node in nodes for word in range(0, 104, 8)):
+        # Plain pixels whose address is a little off cannot be told from sound ones.
+        for flaw in [bytes(8), bytes([sound[at] ^ 2])][: 2 if compression else 1]:
+            path.write_bytes(sound[:at] + flaw + sound[at + len(flaw) :])
+            try:
+                raster = open_raster(path)
+                assert raster.warnings or np.array_equal(pixels_of(raster), values), at
+            except InputError:
+                refused += 1
+    assert refused > 10
+
+
+def test_a_virtual_dataset_is_decoded_as_its_sources_are(tmp_path):
+    write(tmp_path / "0.h5", VALUES[0], chunks=(3, 7))
+    write(tmp_path / "1.h5", VALUES[1:], chunks=(50, 9, 7), maxshape=(None, 9, 7))
+    first = 0, h5py.VirtualSource("0.h5", "data", (9, 7))
+    write_virtual(tmp_path / "a.h5", (1, 9, 7), [first])
+    assert open_raster(tmp_path / "a.h5").pixels.chunks == (1, 3, 7)
+    write_virtual(tmp_path / "a.h5", VALUES.shape, [first, (np.s_[1:], source("1.h5", 5))])
+    inner = h5py.VirtualSource("a.h5", "data", VALUES.shape)
+    pixels = check(
+        write_virtual(tmp_path / "b.h5", VALUES.shape, [(..., inner)]), VALUES, "???"
+    ).pixels
+    assert (pixels.chunks, pixels.decoded_bytes) == (VALUES.shape, 50 * VALUES[0].nbytes)

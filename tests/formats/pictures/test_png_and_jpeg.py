@@ -195,3 +195,12 @@ def test_what_is_no_intensity_still_serves_as_a_mask(tmp_path, suffix):
         np.testing.assert_array_equal(pixels_of(open_raster(path, role="mask")) != 0, inside)
         with pytest.raises(InputError, match=r"bilevel|palette"):
             open_raster(path)
+
+
+@pytest.mark.parametrize("shape", [(64, 64), (64, 64, 3)])
+def test_a_jpeg_whose_middle_is_lost_is_not_filled_with_grey(tmp_path, shape):
+    Image.fromarray(noise(shape, "uint8")).save(tmp_path / "a.jpg", quality=95)
+    content = (tmp_path / "a.jpg").read_bytes()
+    (tmp_path / "a.jpg").write_bytes(content[:1200] + content[-2:])
+    with pytest.raises(InputError, match="ends before its pixels"):
+        pixels_of(open_raster(tmp_path / "a.jpg"))
