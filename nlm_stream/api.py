@@ -170,7 +170,7 @@ def denoise_file(
     2
     """
     from nlm_stream.engine.batch.entries import every_series
-    from nlm_stream.engine.job.driver import run_job
+    from nlm_stream.engine.job.job import run_job
     from nlm_stream.engine.job.spec import JobSpec
 
     if isinstance(source, str | os.PathLike) and (
@@ -243,7 +243,8 @@ def denoise_files(
     from nlm_stream.engine.batch.running import run_batch, settings_for
 
     settings = settings_for(method, options)
-    return run_batch(list_entries(sources, folder, suffix, options.get("series")), settings)
+    series, overwrite = options.get("series"), options.get("overwrite", False)
+    return run_batch(list_entries(sources, folder, suffix, series, overwrite), settings)
 
 
 def open_image(

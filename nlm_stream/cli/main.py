@@ -21,9 +21,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal's encoding lacks must not fail a finished job.
         sys.stdout.reconfigure(errors="backslashreplace")
-    with Console() as console, stopping_cleanly():
+    with Console() as console:
         try:
-            _run(list(sys.argv[1:] if arguments is None else arguments), console)
+            with stopping_cleanly():
+                _run(list(sys.argv[1:] if arguments is None else arguments), console)
         except KeyboardInterrupt:
             console.stop(f"Interrupted. {console.after_interruption}".strip())
             return INTERRUPTED

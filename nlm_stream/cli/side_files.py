@@ -1,12 +1,12 @@
 """Guards the outputs that no file job writes: a model, a picture and the demo's folder."""
 
-import glob
 import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from nlm_stream import InputError
+from nlm_stream.storage.locations import locate
 
 
 def check_destination(
@@ -16,9 +16,10 @@ def check_destination(
     path = Path(os.path.expanduser(destination))  # noqa: PTH111 - it keeps an unknown ~name
     if "://" in destination or path.suffix.lower() != suffix:
         raise InputError(f"Cannot write {destination}. Name a local file that ends in {suffix}.")
-    for given in source, *(options.get(name) for name in ("mask", "flat", "dark")):
-        if given is not None and _belongs_to(path, given):
-            raise InputError(f"{destination} is part of the input {given}. Write somewhere else.")
+    from nlm_stream.engine.output.staging.guards import check_sources_apart
+
+    given = source, *(options.get(name) for name in ("mask", "flat", "dark", "repeat"))
+    check_sources_apart([locate(path)], [locate(each) for each in given if each], overwrite)
     if path.is_dir():
         raise InputError(f"{destination} is a folder. Name a file.")
     if path.exists() and not overwrite:
@@ -39,12 +40,3 @@ def claim_demo_folder(folder: Path) -> None:
         marker.touch()
     except OSError as error:
         raise InputError(f"Cannot write to {folder}: {error.strerror}. Name another.") from error
-
-
-def _belongs_to(path: Path, source: str) -> bool:
-    """Whether `path` is `source` under any name, lies inside it, or is matched by its pattern."""
-    source = os.path.expanduser(source.removeprefix("file://"))  # noqa: PTH111
-    matches = [source, *glob.glob(source)]  # noqa: PTH207 - the pattern may be absolute
-    places = [place for place in (path, *path.resolve().parents) if place.exists()]
-    inputs = [Path(match) for match in matches if Path(match).exists()]
-    return any(place.samefile(each) for place in places for each in inputs)

@@ -25,6 +25,9 @@ class Segments(Protocol):
     def sizes(self, shape: Shape) -> NDArray[Any] | None:
         """The bytes of each segment in a level's grid, or `None` if they depend on the pixels."""
 
+    def plain_bytes(self, shape: Shape) -> int:
+        """What a level takes, if its pixels do not compress."""
+
     def encode(self, values: NDArray[Any]) -> bytes: ...
 
     def decode(self, content: bytes, shape: Shape) -> NDArray[Any]: ...

@@ -144,13 +144,11 @@ def open_raster(
 
 
 def files_of(source: str) -> set[str]:
-    """Where the pixels of any image of a file are stored, as far as its images can be opened."""
-    files: set[str] = set()
-    with suppress(InputError):
-        for series in list_series(source):
-            with suppress(InputError), reading(source):
-                files.update(_detect(source).reader.read(source, series).files)
-    return files
+    """Where the pixels of any image of a file are stored."""
+    found = list_series(source)
+    with reading(source):
+        read = _detect(source).reader.read
+        return {file for series in found for file in read(source, series).files}
 
 
 def wrap_zarr(array: Any) -> Raster:

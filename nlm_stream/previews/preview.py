@@ -8,7 +8,7 @@ from typing import Any, Unpack
 
 from numpy.typing import NDArray
 
-from nlm_stream.engine.output.staging.guards import check_apart
+from nlm_stream.engine.output.staging.guards import check_apart, with_links
 from nlm_stream.errors import InputError
 from nlm_stream.methods.base import Method
 from nlm_stream.methods.model.model import Model
@@ -52,7 +52,7 @@ class Preview:
         file = Path(path).expanduser()
         if file.suffix.lower() != ".png" or "://" in os.fspath(path):
             raise InputError(f"Cannot write {path}. Name a local file that ends in .png.")
-        check_apart(str(file), self._comparison.request.files)
+        check_apart([str(file)], with_links(self._comparison.request.files))
         picture = self._repr_png_()
         try:
             replace_file(file, picture)

@@ -71,6 +71,8 @@ def test_fit_and_preview_never_touch_an_input(refusal, noisy):
     Image.fromarray(noisy.astype(np.uint8)).save("in.png")
     Path("link.json").symlink_to("in.tif")
     Path("hard.png").hardlink_to("in.png")
+    Path("links").mkdir()
+    Path("links/0.png").symlink_to("../in.png")
     assert ".json" in refusal("fit in.tif in.tif --overwrite")
     for line in (
         "fit in.tif link.json",
@@ -79,6 +81,7 @@ def test_fit_and_preview_never_touch_an_input(refusal, noisy):
         "preview in.png in.png",
         "preview in.png hard.png",
         "preview i*.png in.png",
+        "preview links in.png",
     ):
         assert "input" in refusal(f"{line} --overwrite")
     assert "not a writable folder" in refusal("fit in.tif in.png/model.json")

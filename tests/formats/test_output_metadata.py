@@ -9,7 +9,7 @@ import pytest
 import tifffile
 import zarr
 
-from nlm_stream.engine.output.published import read_provenance
+from nlm_stream.engine.output.staging.guards import record_at
 from nlm_stream.errors import InputError
 from nlm_stream.formats.metadata import appearance
 from nlm_stream.formats.metadata.ome_xml import describe_images
@@ -37,7 +37,7 @@ def test_meaning_origin_and_provenance_are_read_back(tmp_path, name):
     for field in "scale", "units", "origin":
         assert tuple(getattr(back, field)[axis] for axis in order) == MEANING[field]
     assert (back.channel_names, back.nodata, back.warnings) == (MEANING["channel_names"], 7, ())
-    assert read_provenance(str(tmp_path / name)) == PROVENANCE
+    assert record_at(str(tmp_path / name)) == PROVENANCE
 
 
 def test_what_is_no_output_has_no_provenance(tmp_path):
@@ -45,7 +45,7 @@ def test_what_is_no_output_has_no_provenance(tmp_path):
     save(raster_of(VALUES, "tzcyx"), tmp_path / "cut.tif")
     (tmp_path / "cut.tif").write_bytes((tmp_path / "cut.tif").read_bytes()[:500])
     for name in "a.npy", "cut.tif", "absent.tif":
-        assert read_provenance(str(tmp_path / name)) is None
+        assert record_at(str(tmp_path / name)) == {}
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -3,15 +3,17 @@
 import os
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import PurePath
+from typing import Any
 
 from nlm_stream.engine.batch.entries import Entry
 from nlm_stream.engine.batch.running import run_batch, settings_for
-from nlm_stream.engine.job.job import other_job
+from nlm_stream.engine.failures import failures
 from nlm_stream.engine.job.report import Report, combined
-from nlm_stream.engine.job.spec import JobSpec
 from nlm_stream.engine.output.staging.manifest import Manifest, identity_of
-from nlm_stream.engine.output.staging.staging import Staging, staging_for
+from nlm_stream.engine.output.staging.staging import staging_for
+from nlm_stream.engine.request import Request
 from nlm_stream.errors import InputError
 from nlm_stream.formats.registry import list_series
 from nlm_stream.formats.zarr.groups import bioformats_groups, plate_groups, write_groups
@@ -47,41 +49,45 @@ def run_all_series(
             for index, inside, name in zip(indices, paths, names, strict=True)
         ]
 
-    # A plate may have thousands of images, which are alike. One shows whether the options suit.
-    specs = [settings.spec(entry) for entry in entries_in(place)[: 1 if plate else None]]
-    options = specs[0].request.options
+    files: dict[str, None] = {}
+    outputs, results = [], []
+    for entry in entries_in(place):
+        spec = settings.checked_spec(entry)
+        files |= dict.fromkeys(spec.request.files)
+        outputs.append(spec.output)
+        results.append((str(entry.ome_name), spec.result))
+    options, groups = spec.request.options, plate or bioformats_groups(results)
     staging = staging_for(place, options["overwrite"])
-    staging.check(specs[0].request.files)
+    staging.check_apart(list(files))
+    staging.look()
+    staging.check_free()
     if options["dry_run"]:
         reports = run_batch(entries_in(f"{staging.root}/dry-run"), settings)
         return combined(reports, place, time.perf_counter() - started)
 
-    results = [(name, spec.result) for name, spec in zip(names, specs, strict=False)]
     with staging.locked():
-        staging.check(specs[0].request.files)
-        manifest = staging.begin(_manifest(staging, specs[0], paths))
-        published = staging.is_published(manifest)
+        staging.check_free()
+        identity = _identity(spec.request, paths)
+        old = staging.resumable([identity])
+        published = bool(old) and staging.is_published()
+        manifest = staging.begin(old or Manifest(identity=identity, model={}))
         root = place if published or is_url(place) else f"{staging.folder}/store"
-        reports = run_batch(entries_in(root), settings)
-        if not published:
-            manifest = staging.finishing(manifest)
-            groups = plate or bioformats_groups(results)
-            write_groups(root, groups, options["zarr_format"] or 3, staging.folder)
+        # All that lies there is this job's, so an image that is no longer right is done again.
+        reports = run_batch(entries_in(root), settings.changed(overwrite=True))
+        with failures(f"Writing {place}"):
+            # The first images may have waited for days.
+            for output, entry in zip(outputs, entries_in(root), strict=True):
+                replace(output, destination=entry.destination).published()
+            if not published:
+                manifest = staging.finishing(manifest)
+                write_groups(root, groups, options["zarr_format"] or 3, staging.folder)
         staging.publish(manifest, None if published else root)
     return combined(reports, place, time.perf_counter() - started)
 
 
-def _manifest(staging: Staging, first: JobSpec, paths: Sequence[str]) -> Manifest:
-    """That of the unfinished output, if it was begun for the same images and options."""
-    request, method = first.request, first.request.method
+def _identity(request: Request, paths: Sequence[str]) -> dict[str, Any]:
+    """Each image's own job compares the pixels, those of a mask, a flat and a dark too."""
+    method = request.method
     chosen = to_document(method) if isinstance(method, Model) else repr(method)
-    # Each image's own job compares the pixels, those of a mask, a flat and a dark too.
     options = identity_part(request.options) | dict.fromkeys(request.extras, True)
-    identity = identity_of(**options, method=chosen, series=paths)
-    old = staging.manifest()
-    changed = old.differences(identity) if old else []
-    if old and not changed and staging.can_resume():
-        return old
-    if staging.has_job() and (changed or not old) and not staging.overwrite:
-        raise other_job(staging.root, changed)
-    return Manifest(identity=identity, model={})
+    return identity_of(**options, method=chosen, series=paths)

@@ -4,9 +4,13 @@ import glob
 import os
 import sys
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePath
 
+from nlm_stream.engine.output.staging.guards import (
+    check_sources_apart,
+    record_at,
+)
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import reading
 from nlm_stream.formats.registry import FORMATS, is_image, list_series, suffix_of
@@ -30,6 +34,8 @@ class Entry:
     """What messages call it."""
     ome_name: str | None = None
     """With a name, the output is an OME-Zarr image whatever its suffix."""
+    spared: str = ""
+    """Why what lies at the destination is not replaced, even with `overwrite`."""
 
 
 def every_series(source: str | os.PathLike[str], series: object) -> list[int] | None:
@@ -43,7 +49,7 @@ def every_series(source: str | os.PathLike[str], series: object) -> list[int] | 
 
 
 def list_entries(
-    sources: object, folder: object, suffix: object, series: int | str | None
+    sources: object, folder: object, suffix: object, series: int | str | None, overwrite: bool
 ) -> list[Entry]:
     """Refuse outputs that would meet each other or an input."""
     if not isinstance(folder, str | os.PathLike):
@@ -57,8 +63,9 @@ def list_entries(
         )
     paths = _paths(sources)
     entries = [each for path in paths for each in _entries_of(path, place, chosen, series)]
-    _check_apart(entries, place)
-    return entries
+    entries = _without_outputs(entries)
+    _check_distinct(entries)
+    return _guarded(entries, overwrite)
 
 
 def _check_suffix(suffix: object) -> str | None:
@@ -112,9 +119,11 @@ def _entries_of(
     except InputError:  # Its job will meet the same error, and report it.
         indices, ome = None, False
     ending = _default_suffix(source, own) if suffix is None else suffix
-    if indices is None:
-        yield Entry(source, series, f"{folder}/{stem}{ending}", name, stem if ome else None)
-    for number, index in enumerate(indices or ()):
+    if indices is None or len(indices) == 1:
+        chosen = indices[0] if indices else series
+        yield Entry(source, chosen, f"{folder}/{stem}{ending}", name, stem if ome else None)
+        return
+    for number, index in enumerate(indices):
         part = f"{stem}_s{number}"
         label = f"{name}, series {index}"
         yield Entry(source, index, f"{folder}/{part}{ending}", label, part if ome else None)
@@ -133,23 +142,43 @@ def _default_suffix(source: str, own: str) -> str:
     return ".ome.zarr" if is_url(source) or is_zarr(source) else ".ome.tif"
 
 
-def _check_apart(entries: Sequence[Entry], folder: str) -> None:
-    inputs = {_canonical(entry.source): entry.source for entry in entries}
-    place = PurePath(_canonical(folder))
-    for each in map(str, (place, *place.parents)):
-        if each in inputs:
-            raise InputError(
-                f"The output folder {folder} lies in the input {inputs[each]}, which is never "
-                "touched. Choose another folder."
+def _without_outputs(entries: Sequence[Entry]) -> list[Entry]:
+    """A batch that writes beside its inputs finds its own outputs among them the next time."""
+    sources = {entry.source: _canonical(entry.source) for entry in entries}
+    inputs, made, kept = set(sources.values()), set(), []
+    for entry in entries:
+        output = _canonical(entry.destination)
+        made.add(f"{output}.partial")
+        if output in inputs and output != sources[entry.source] and record_at(entry.destination):
+            made.add(output)
+            why = (
+                f"{entry.destination} is an input too, and is not what this call makes of "
+                f"{entry.source}. Move it away, or choose another folder."
             )
+            entry = replace(entry, spared=why)
+        kept.append(entry)
+    return [entry for entry in kept if sources[entry.source] not in made]
+
+
+def _guarded(entries: list[Entry], overwrite: bool) -> list[Entry]:
+    """Hold every output apart from every input, as a job holds its own."""
+    sources = dict.fromkeys(entry.source for entry in entries)
+    outputs = [entry.destination + end for entry in entries for end in ("", ".partial")]
+    unopened = check_sources_apart(outputs, sources, overwrite)
+    for number, entry in enumerate(entries):
+        if unopened and not entry.spared and not record_at(entry.destination):
+            why = (
+                f"{entry.destination} is no output of nlm-stream, and may hold the pixels of "
+                f"{unopened}, which cannot be opened. Leave that out, or choose another folder."
+            )
+            entries[number] = replace(entry, spared=why)
+    return entries
+
+
+def _check_distinct(entries: Sequence[Entry]) -> None:
     outputs: dict[str, Entry] = {}
     for entry in entries:
         output = _canonical(entry.destination)
-        if output in inputs:
-            raise InputError(
-                f"The output {entry.destination} is the input {inputs[output]}, which is never "
-                "touched. Choose another folder."
-            )
         if (other := outputs.setdefault(output, entry)) is not entry:
             raise InputError(
                 f"{other.source} and {entry.source} would both be written to {entry.destination}. "

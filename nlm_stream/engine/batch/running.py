@@ -2,19 +2,23 @@
 
 import logging
 import math
+import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import count
 from pathlib import Path
 from tempfile import NamedTemporaryFile
 from typing import Any
 
 from nlm_stream.engine.batch.entries import Entry
-from nlm_stream.engine.batch.finished import finished_report
 from nlm_stream.engine.failures import explain
-from nlm_stream.engine.job.driver import run_job
+from nlm_stream.engine.job.job import run_job
 from nlm_stream.engine.job.report import Report
 from nlm_stream.engine.job.spec import JobSpec
+from nlm_stream.engine.output.staging.base import Busy
 from nlm_stream.engine.plan.budget import budget_for
 from nlm_stream.engine.plan.costs import PROCESS_BYTES
 from nlm_stream.engine.plan.sizes import check_memory
@@ -26,6 +30,7 @@ from nlm_stream.engine.source.image import raster_of
 from nlm_stream.errors import InputError, ProcessingError
 from nlm_stream.options import checked
 from nlm_stream.storage.locations import is_url
+from nlm_stream.termination import stopping_cleanly
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +39,7 @@ _MOST_SIDE_BY_SIDE = 2**22
 _FEWEST_WITH_STAGES = 2**28
 """The values of an image from which its own stages are reported, since it takes many seconds."""
 _MEMORY_OF_A_SMALL_JOB = 200 * 10**6
+_WAIT_SECONDS = 1
 
 
 @dataclass(frozen=True)
@@ -43,10 +49,20 @@ class Settings:
     method: object
     given: Mapping[str, Any]
 
-    def spec(self, entry: Entry, **changes: Any) -> JobSpec:
-        given = {**self.given, "series": entry.series, **changes}
+    def changed(self, **options: Any) -> "Settings":
+        return replace(self, given={**self.given, **options})
+
+    def spec(self, entry: Entry) -> JobSpec:
+        given = {**self.given, "series": entry.series}
         request = Request(entry.source, self.method, given, quiet=True)
         return JobSpec(request, entry.destination, entry.ome_name)
+
+    def checked_spec(self, entry: Entry) -> JobSpec:
+        """It is refused too if it cannot fit the memory."""
+        spec = self.spec(entry)
+        with spec.request.runner() as runner:
+            spec.prepare_first_pass(runner)
+        return spec
 
 
 def settings_for(method: object, given: Mapping[str, Any]) -> Settings:
@@ -62,11 +78,13 @@ def settings_for(method: object, given: Mapping[str, Any]) -> Settings:
     return Settings(method, {**given, **extras})
 
 
+@stopping_cleanly()
 def run_batch(entries: Sequence[Entry], settings: Settings) -> list[Report]:
     """One report an entry. If some fail, the others are done before the error is raised."""
     options = checked(settings.given)
     results = _Results(entries, as_progress(options["progress"]))
     with runner_for(options["client"], options["workers"], [e.source for e in entries]) as runner:
+        _check_any_can_work(entries, settings)
         log.info("Images: %s", f"{len(entries):,}")
         log.info("Workers: %s", runner.describe())
         if not options["dry_run"]:
@@ -74,12 +92,33 @@ def run_batch(entries: Sequence[Entry], settings: Settings) -> list[Report]:
         results.report()
         # A dry run times a trial, which other jobs would disturb.
         if len(entries) > 1 and not options["dry_run"]:
-            small = _with_a_share(settings, runner, len(entries))
+            small = partial(_beside_others, _with_a_share(settings, runner, len(entries)))
             runner.run((Call("image", small, (each,)) for each in entries), results.add)
-    for number, entry in enumerate(entries):
-        if number not in results.outcomes:
-            results.add(number, _alone(entry, settings, results))
+    left = [number for number in range(len(entries)) if number not in results.outcomes]
+    for attempt in count():
+        for number in left:
+            results.add(number, _alone(entries[number], settings, results))
+        if not (left := [number for number in left if number not in results.outcomes]):
+            break
+        if not attempt:
+            log.info("Waiting for another run, which is writing %s", entries[left[0]].destination)
+        time.sleep(_WAIT_SECONDS)
     return results.reports()
+
+
+def _check_any_can_work(entries: Sequence[Entry], settings: Settings) -> None:
+    """Refuse options that suit none of the images. An image that does not open says nothing."""
+    refusal = None
+    for entry in entries:
+        with suppress(InputError):
+            raster_of(entry.source, entry.series)
+            try:
+                settings.checked_spec(entry)
+                return
+            except InputError as error:
+                refusal = refusal or f"No image can be done. {entry.label}: {error}"
+    if refusal:
+        raise InputError(refusal)
 
 
 def _make_folders(entries: Sequence[Entry], runner: Runner) -> None:
@@ -97,8 +136,8 @@ def _make_folders(entries: Sequence[Entry], runner: Runner) -> None:
             ) from error
 
 
-def _with_a_share(settings: Settings, runner: Runner, images: int) -> "_SmallJob":
-    """The task for one image, with its share of the threads and of the memory."""
+def _with_a_share(settings: Settings, runner: Runner, images: int) -> Settings:
+    """For one image, with its share of the threads and of the memory."""
     options = checked(settings.given)
     budget = budget_for(runner, check_memory(options["memory"]), options["workers"])
     spare = max(budget.memory - PROCESS_BYTES, 0)
@@ -112,37 +151,32 @@ def _with_a_share(settings: Settings, runner: Runner, images: int) -> "_SmallJob
         "client": None,
         "progress": False,
     }
-    return _SmallJob(replace(settings, given={**settings.given, **share}))
+    return settings.changed(**share)
 
 
-@dataclass(frozen=True)
-class _SmallJob:
-    settings: Settings
-
-    def __call__(self, entry: Entry) -> Report | str | None:
-        """None for an image that is large, or that is refused with only a share of the memory."""
-        try:
-            spec = self.settings.spec(entry)
-            return _run(spec) if _values(spec) <= _MOST_SIDE_BY_SIDE else None
-        except InputError:
-            return None
-        except Exception as error:
-            return _cause(error)
-
-
-def _alone(entry: Entry, settings: Settings, results: "_Results") -> Report | str:
+def _beside_others(settings: Settings, entry: Entry) -> Report | str | None:
+    """None for an image that is large, or that is refused with only a share of the memory."""
     try:
-        spec = settings.spec(entry, progress=lambda *_: results.report())
-        if _values(spec) >= _FEWEST_WITH_STAGES:
-            log.info("Denoising %s", entry.label)
-            spec.request.progress = results.progress
-        return _run(spec)
+        spec = settings.spec(entry)
+        return run_job(spec, True, entry.spared) if _values(spec) <= _MOST_SIDE_BY_SIDE else None
+    except InputError:
+        return None
     except Exception as error:
         return _cause(error)
 
 
-def _run(spec: JobSpec) -> Report:
-    return finished_report(spec) or run_job(spec, thorough=True)
+def _alone(entry: Entry, settings: Settings, results: "_Results") -> Report | str | None:
+    """None while another run is writing its output."""
+    try:
+        spec = settings.changed(progress=lambda *_: results.report()).spec(entry)
+        if _values(spec) >= _FEWEST_WITH_STAGES:
+            log.info("Denoising %s", entry.label)
+            spec.request.progress = results.progress
+        return run_job(spec, True, entry.spared)
+    except Busy:
+        return None
+    except Exception as error:
+        return _cause(error)
 
 
 def _values(spec: JobSpec) -> int:
@@ -177,9 +211,9 @@ class _Results:
         self.report()
 
     def reports(self) -> list[Report]:
-        for warning, count in self._warned.items():
-            if count > 1:
-                log.warning("%s images in all: %s", f"{count:,}", warning)
+        for warning, times in self._warned.items():
+            if times > 1:
+                log.warning("%s images in all: %s", f"{times:,}", warning)
         pairs = [(entry, self.outcomes[number]) for number, entry in enumerate(self._entries)]
         failures = [
             f"  {entry.label}: {why}".replace("\n", "\n    ")

@@ -1,9 +1,12 @@
 """What a file job is asked to make, and the plan that follows from that."""
 
+import json
+import math
 import os
 from dataclasses import replace
 from typing import Any, cast
 
+import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.engine.output.choice import plan_output
@@ -20,14 +23,10 @@ from nlm_stream.engine.tiles.denoiser import Denoiser
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import Storage
 from nlm_stream.formats.metadata.appearance import DISPLAY_RANGES
-from nlm_stream.formats.raster import Outline, cropped
+from nlm_stream.formats.raster import Outline, Raster, cropped
 from nlm_stream.formats.tiff.tags import VALUE_CALIBRATION
 from nlm_stream.geometry.regions import Region, relative, start_of
-from nlm_stream.methods.model.model import (
-    Model,
-    halo_of,
-    working_bytes,
-)
+from nlm_stream.methods.model.model import Model, halo_of, to_document, working_bytes
 
 _LEANEST_WORKING_BYTES = 12
 
@@ -45,7 +44,7 @@ class JobSpec:
             raise InputError(f"The destination must be a path or a URL, not {destination!r}.")
         source, layout = request.source, request.source.layout
         self.request, options = request, request.options
-        self.dtype = request.dtype
+        self.dtype, self.ome_name = request.dtype, ome_name
         self.memory = check_memory(options["memory"])
         tile = check_sides("tile", options["tile"], layout)
         self.tile = tile and layout.whole_samples(tile)
@@ -65,6 +64,8 @@ class JobSpec:
             stale = DISPLAY_RANGES, VALUE_CALIBRATION
             native = {name: each for name, each in described.native.items() if name not in stale}
             described = replace(described, native=native)
+        if options["region"]:
+            described = replace(described, files=_files_within(described, self.region))
         outline = Outline(layout.shape, self.dtype, layout.shape)
         self.result = cropped(replace(described, pixels=outline), self.region)
         """The output's shape, type and metadata."""
@@ -117,6 +118,7 @@ class JobSpec:
             processes=len(runner.workers) or 1,
             on_cluster=bool(runner.workers),
             origin=start_of(self.region),
+            model_bytes=len(json.dumps(to_document(model), indent=4)) if model else 0,
         )
 
     def denoiser(self, model: Model, plan: Plan) -> Denoiser:
@@ -124,6 +126,15 @@ class JobSpec:
         every_sample = self.output.shapes[0] == source.layout.whole_samples(self.output.shapes[0])
         kind = Denoiser if every_sample else _SomeSamples
         return kind(source.for_tasks(), model, self.dtype, plan.block_pixels)
+
+
+def _files_within(raster: Raster, region: Region) -> tuple[str, ...]:
+    """Those that hold a region, if the first axes count the files. Slices are named after them."""
+    files, shape = list(filter(os.path.isfile, dict.fromkeys(raster.files))), raster.pixels.shape
+    for depth in range(len(shape), 0, -1):
+        if math.prod(shape[:depth]) == len(files):
+            return tuple(np.array(files, object).reshape(shape[:depth])[region[:depth]].flat)
+    return ()
 
 
 class _SomeSamples(Denoiser):

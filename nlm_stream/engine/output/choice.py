@@ -3,7 +3,7 @@
 import os
 import re
 from dataclasses import replace
-from pathlib import PurePath
+from pathlib import Path, PurePath
 
 from nlm_stream.engine.output.packed import PackedOutput, fitted_unit
 from nlm_stream.engine.output.protocol import Output
@@ -14,9 +14,9 @@ from nlm_stream.formats.format import Storage, Writer
 from nlm_stream.formats.metadata.pyramid import level_shapes
 from nlm_stream.formats.packing import Packer
 from nlm_stream.formats.raster import Outline, Raster
-from nlm_stream.formats.registry import FORMATS, SLICES, Format
+from nlm_stream.formats.registry import FORMATS, SLICES, Format, suffix_of
 from nlm_stream.geometry.regions import Shape, clip
-from nlm_stream.storage.locations import is_url, locate
+from nlm_stream.storage.locations import is_url, is_zarr, locate
 
 
 def plan_output(
@@ -56,7 +56,9 @@ def plan_output(
     if isinstance(writer, Packer):
         packing = writer.plan(file, raster, storage, shapes)
         unit = fitted_unit(unit, packing.segments.box, shape)
-        return PackedOutput(location, shapes, dtype, unit, tuple(packing.warnings), packing)
+        described = 2 * len(repr((raster.channel_names, raster.native)))
+        warnings = tuple(packing.warnings)
+        return PackedOutput(location, shapes, dtype, unit, warnings, packing, described)
     warnings = tuple(writer.check(raster, storage))
     return StreamedOutput(location, shapes, dtype, unit, warnings, raster, chosen, storage)
 
@@ -67,6 +69,12 @@ def _format_of(location: str, name: str) -> Format:
             return known
     # The dot in a folder's name such as "sigma_0.5" starts no suffix.
     if not re.search(r"\.[a-z][a-z0-9]*$", name):
+        for holder in Path(location).parents:
+            if suffix_of(holder) and (not holder.is_dir() or is_zarr(str(holder))):
+                raise InputError(
+                    f"Cannot write {location}: no output goes inside {holder.name}. Name "
+                    f"{holder.name} alone, or a folder elsewhere for TIFF slices."
+                )
         return SLICES
     suffixes = ", ".join(suffix for known in FORMATS for suffix in known.writes)
     raise InputError(

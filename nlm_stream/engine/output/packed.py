@@ -8,6 +8,7 @@ import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from math import isqrt, lcm, prod
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -15,7 +16,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from nlm_stream.engine.output.protocol import Output, Tasks
+from nlm_stream.engine.output.protocol import FILE_BYTES, Output, Tasks
 from nlm_stream.engine.output.raw_level import RawLevel
 from nlm_stream.engine.output.receipts import Receipt, place_of
 from nlm_stream.engine.output.section import Section, open_for_writing, section_memory
@@ -31,6 +32,8 @@ _LONGEST_COMMON_SIDE = 4096
 _FILES_A_TASK = 32
 _TABLE_BYTES = 32
 """For each segment: its size and offset, and the copies that are made on the way to the file."""
+_DIRECTORY_BYTES = 400
+"""For each segment, since it may be a page of its own."""
 
 
 def task_box(smallest: Shape, shape: Shape) -> Shape:
@@ -66,12 +69,26 @@ def _too_coarse(section: Shape, shape: Shape) -> bool:
 @dataclass(frozen=True)
 class PackedOutput(Output):
     packing: Packing
+    described: int
+    """The bytes of the image's metadata, which each file may repeat."""
+
+    @property
+    def disk_bytes(self) -> int:
+        return sum(map(self.packing.segments.plain_bytes, self.shapes))
+
+    @property
+    def metadata_bytes(self) -> int:
+        files = len(self.packing.names) or 1
+        return _DIRECTORY_BYTES * self._segment_count + files * (FILE_BYTES + self.described)
+
+    @property
+    def _segment_count(self) -> int:
+        return sum(regions.count(shape, self.packing.segments.box) for shape in self.shapes)
 
     @property
     def finish_memory(self) -> int:
         """For the tables of all segments. Each running task needs `task_memory` besides."""
-        box = self.packing.segments.box
-        return _TABLE_BYTES * sum(regions.count(shape, box) for shape in self.shapes)
+        return _TABLE_BYTES * self._segment_count
 
     @property
     def task_memory(self) -> int:
@@ -173,7 +190,11 @@ class PackedOutput(Output):
                 with open_for_writing(path, create=True) as file:
                     yield file, [Table(offsets[row], sizes[row]) for offsets, sizes in tables]
 
-        self.packing.write_headers(files(), provenance)
+        # A model of many channels is larger than a slice, so only the first file has it.
+        opened, brief = files(), {key: each for key, each in provenance.items() if key != "model"}
+        if not first:
+            self.packing.write_headers(islice(opened, 1), provenance)
+        self.packing.write_headers(opened, brief)
 
 
 def _share(tables: Sequence[Table], first: int) -> tuple[Table, ...]:

@@ -9,11 +9,15 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from nlm_stream.engine.output.raw_level import RawLevel
-from nlm_stream.formats.raster import Level
+from nlm_stream.formats.raster import Level, Pixels
+from nlm_stream.formats.registry import open_raster
 from nlm_stream.geometry.regions import Shape, clip
 
 Tasks: TypeAlias = Callable[[str, Callable[..., Any], Iterable[tuple[Any, ...]]], Sequence[Any]]
 """Calls a function with each tuple of arguments, as tasks of one name, and returns the results."""
+
+FILE_BYTES = 4096
+"""What a file takes on most disks, however little it holds."""
 
 
 @dataclass(frozen=True)
@@ -40,8 +44,13 @@ class Output(ABC):
 
     @property
     def disk_bytes(self) -> int:
-        """About the most that the staged tiles and the output take, if nothing compresses."""
+        """The most that pixels take, staged and in the output, if nothing compresses."""
         return self.pixel_bytes
+
+    @property
+    def metadata_bytes(self) -> int:
+        """About the most that the output holds beside its pixels and its model."""
+        return 0
 
     @property
     @abstractmethod
@@ -68,6 +77,13 @@ class Output(ABC):
 
     def restore(self, staging: str, tasks: Tasks) -> None:  # noqa: B027
         """Undo a `finish` that was cut short, so that the first level has its chunks again."""
+
+    def published(self) -> Sequence[Pixels]:
+        """The pixels at the destination, in any order of axes, and lower levels if they can be had.
+
+        What has gone from there is an error, now or as it is read, and never zeros.
+        """
+        return [open_raster(self.destination).pixels]
 
     def _raw_levels(self, staging: str) -> list[RawLevel]:
         levels = enumerate(self.shapes)

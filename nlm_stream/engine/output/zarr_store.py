@@ -7,7 +7,7 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
-from nlm_stream.engine.output.protocol import Output, Tasks
+from nlm_stream.engine.output.protocol import FILE_BYTES, Output, Tasks
 from nlm_stream.errors import ProcessingError
 from nlm_stream.formats.format import Storage, losses
 from nlm_stream.formats.metadata.record import KEPT, write_record
@@ -16,10 +16,13 @@ from nlm_stream.formats.zarr.chunking import Chunking, plan_chunking
 from nlm_stream.formats.zarr.nodes import write_node
 from nlm_stream.formats.zarr.ome import writing as ome_writing
 from nlm_stream.formats.zarr.variables import ATTRIBUTES, fill_attribute
-from nlm_stream.geometry.regions import Shape
+from nlm_stream.geometry.regions import Shape, count, round_up
 from nlm_stream.storage import remote
 from nlm_stream.storage.files import is_clutter, walk
-from nlm_stream.storage.locations import check_owned, is_url
+from nlm_stream.storage.locations import check_owned, is_url, is_zarr
+
+_CHUNK_BYTES = 48
+"""A chunk's header, its checksum and its entry in a shard's index."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,20 @@ class ZarrOutput(Output):
         return self.name is not None
 
     @property
+    def disk_bytes(self) -> int:
+        """Chunks at an edge are filled up with zeros, which any compression removes."""
+        if self.chunking.compressor:
+            return self.pixel_bytes
+        filled = (round_up(each.shape, each.chunks) for _, each in self._arrays(""))
+        return sum(map(prod, filled)) * self.dtype.itemsize
+
+    @property
+    def metadata_bytes(self) -> int:
+        units = (each for _, each in self._arrays(""))
+        each_unit = FILE_BYTES + _CHUNK_BYTES * count(self.unit, self.chunking.chunks)
+        return each_unit * sum(count(each.shape, each.unit) for each in units)
+
+    @property
     def finish_memory(self) -> int:
         """OME-Zarr's display ranges come from a few decoded chunks."""
         return 8 * prod(self.chunking.chunks) * self.chunking.dtype.itemsize if self.ome else 0
@@ -42,6 +59,13 @@ class ZarrOutput(Output):
         from nlm_stream.formats.zarr.pixels import ZarrLevel
 
         return [ZarrLevel(*array, staging) for array in self._arrays(staging)]
+
+    def published(self) -> list[Level]:
+        for location, chunking in self._arrays(""):
+            _check_complete(location, chunking)
+            if not is_zarr(location):
+                raise ProcessingError(f"The metadata of {location} has gone since it was written.")
+        return self.levels("")
 
     def finish(self, staging: str, provenance: Mapping[str, Any], tasks: Tasks) -> str:
         return str(tasks("write", self._write, [(staging, provenance)])[0])
@@ -68,7 +92,8 @@ class ZarrOutput(Output):
         return root
 
     def _root(self, staging: str) -> str:
-        return self.destination if is_url(self.destination) else f"{staging}/levels"
+        in_place = is_url(self.destination) or not staging
+        return self.destination if in_place else f"{staging}/levels"
 
     def _arrays(self, staging: str) -> list[tuple[str, Chunking]]:
         root = self._root(staging)

@@ -64,6 +64,8 @@ class Workload:
     on_cluster: bool
     origin: Shape
     """Where in the image the output starts."""
+    model_bytes: int
+    """In the output's record."""
 
     @cached_property
     def region(self) -> Region:
@@ -198,6 +200,15 @@ class Plan:
     @property
     def scratch_bytes(self) -> int:
         return self.slab[2] if self.rechunks else 0
+
+    @property
+    def disk_bytes(self) -> int:
+        """Metadata counts where it is more than the tenth by which the rest may be off."""
+        output = self.workload.output
+        metadata = output.metadata_bytes + self.workload.model_bytes
+        return (
+            output.disk_bytes + self.scratch_bytes + metadata * (10 * metadata > output.disk_bytes)
+        )
 
     @cached_property
     def computing_time(self) -> float:

@@ -34,7 +34,7 @@ def plan_values(plan: Plan, workers: int, limit: int, seconds: float | None) -> 
         "workers": workers,
         "memory_limit": limit,
         "memory_forecast": plan.memory,
-        "disk_forecast": output.disk_bytes + plan.scratch_bytes,
+        "disk_forecast": plan.disk_bytes,
         "scratch_forecast": plan.scratch_bytes,
         "seconds_forecast": seconds,
     }

@@ -28,6 +28,7 @@ _FILTERS: dict[str, dict[str, Any]] = {"none": {}, "gzip": _GZIP, "deflate": _GZ
 """Any other filter would need a plugin in the program that reads the file."""
 _BOX_BYTES = 8 << 20
 _LARGEST_CHUNK = 64 << 20
+_INDEX_BYTES = 100
 
 
 def _filters(storage: Storage) -> dict[str, Any]:
@@ -85,4 +86,17 @@ def _element_size(raster: Raster) -> list[float | None]:
     return sizes if all(sizes) else []
 
 
-WRITER = Writer(_check, _write, lambda _: 3 * _LARGEST_CHUNK // 2)
+def _growth(raster: Raster, storage: Storage) -> float:
+    """Chunks at an edge are filled up with zeros, and each has an entry in the index."""
+    shape, chunks, size = (
+        raster.pixels.shape,
+        _chunks(raster, storage),
+        raster.pixels.dtype.itemsize,
+    )
+    if not chunks:
+        return 1
+    filled = shape if _filters(storage) else regions.round_up(shape, chunks)
+    return (prod(filled) + regions.count(shape, chunks) * _INDEX_BYTES / size) / prod(shape)
+
+
+WRITER = Writer(_check, _write, lambda _: 3 * _LARGEST_CHUNK // 2, _growth)

@@ -15,7 +15,7 @@ from tifffile import TiffFile
 
 from nlm_stream.formats.format import Storage, losses, refuse_storage
 from nlm_stream.formats.metadata.calibration import calibration_of
-from nlm_stream.formats.metadata.record import write_record
+from nlm_stream.formats.metadata.record import KEY, write_record
 from nlm_stream.formats.packing import Packer, Packing, Table
 from nlm_stream.formats.raster import Outline, Raster
 from nlm_stream.formats.slices.names import kind_of
@@ -106,7 +106,7 @@ def are_one_output(paths: Sequence[Path]) -> bool:
 
 
 def _mark(path: Path) -> Mapping[str, Any]:
-    """The JSON with the records that every slice of an output has in its description."""
+    """The JSON that every slice of an output has in its description. One has the model too."""
     if path.is_symlink() or not path.is_file() or kind_of(path.name) != "tiff":
         return {}
     # Whatever tifffile raises, the file is not known to be ours.
@@ -114,7 +114,9 @@ def _mark(path: Path) -> Mapping[str, Any]:
         page = tiff.pages.first
         for text in page.description, page.description1:
             if found := re.search(r"^(?:attributes=)?(\{.*\})$", text, re.MULTILINE):
-                return json.loads(found[1])
+                mark = json.loads(found[1])
+                mark[KEY]["provenance"].pop("model", None)
+                return mark
     return {}
 
 

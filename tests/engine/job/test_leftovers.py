@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 
 import nlm_stream as nlm
+from nlm_stream.engine.job.identity import Identity
 from nlm_stream.engine.job.job import Job
 from nlm_stream.engine.job.spec import JobSpec
 from nlm_stream.engine.output.staging import manifest
 from nlm_stream.engine.output.staging.staging import staging_for
-from nlm_stream.engine.progress import silent
 from nlm_stream.engine.request import Request
 from tests.engine.support import CLASSIC, interrupt, noisy, read, snapshot, stored
 from tests.fuzzing import fuzz
@@ -148,6 +148,7 @@ def test_an_output_is_on_the_disk_before_it_has_its_name(tmp_path, monkeypatch, 
     ("change", "release"),
     [
         ({}, "nlm-stream 0.1.0"),
+        (json.loads((SAMPLES / "job_v2.json").read_text()), "nlm-stream 0.2.0"),
         ({"format_version": 7, "identity": {"release": "3.1"}}, "nlm-stream 3.1"),
         ({"format_version": 7, "identity": None}, "a later nlm-stream"),
     ],
@@ -164,8 +165,9 @@ def test_the_job_of_another_release_is_left_alone(tmp_path, change, release, ove
     assert snapshot(tmp_path) == before
 
 
-def test_a_stored_manifest_of_version_2_is_read():
-    record = manifest.decode((SAMPLES / "job_v2.json").read_bytes())
+@pytest.mark.parametrize("sample", ["job_v2.json", "job_v3.json"])
+def test_a_stored_manifest_is_read(sample):
+    record = manifest.decode((SAMPLES / sample).read_bytes())
     assert (record.phase, record.identity["axes"], record.identity["sigma"]) == (
         "tiles",
         "yx",
@@ -192,9 +194,9 @@ def test_a_damaged_manifest_is_refused_until_it_is_overwritten(tmp_path):
     def recognise():
         spec = JobSpec(Request(IMAGE, CLASSIC, {"sigma": 10, "tile": 32}), out)
         staging = staging_for(str(out), overwrite=False)
-        staging.check([])
+        staging.look()
         with spec.request.runner() as runner:
-            spec.plan(Job(spec, staging, runner, silent).recognise()[0], runner)
+            spec.plan(Job(spec, staging, runner, Identity(spec, runner)).recognise()[0], runner)
 
     assert fuzz(path, plan, 40) > 30
     assert fuzz(path, recognise, 60, mend=with_checksum) > 30

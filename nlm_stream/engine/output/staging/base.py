@@ -6,9 +6,10 @@ before each step that cannot be undone, so a run may be killed between any two l
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
+from typing import Any
 
 from nlm_stream.engine.failures import explain, failures
 from nlm_stream.engine.output.staging import guards
@@ -28,6 +29,15 @@ TILES = re.compile(r"tiles-[0-9a-f]{8}")
 LITTER = re.compile(r"lock|discarded-[0-9a-f]{8}|(job\.json|lock-\w+)\.\w+\.partial")
 """What a killed run leaves, and a run without file locks."""
 _OURS = re.compile(rf"lock-[0-9a-f]{{8}}|job\.json|{TILES.pattern}|{LITTER.pattern}")
+_IN_WORDS = {
+    "input": "input's shape, type or voxel size",
+    "pixels": "pixels of the input, mask, flat or dark",
+    "chunks": "tile or chunks",
+}
+
+
+class Busy(InputError):
+    """Another run is writing the output."""
 
 
 class Staging(ABC):
@@ -39,11 +49,17 @@ class Staging(ABC):
         self._manifest = f"{self.root}/{_MANIFEST}"
         self._record: bytes | None = None
 
-    def check(self, inputs: Sequence[str]) -> None:
-        """Look at what is there, and refuse the destination if need be. This writes nothing."""
+    def check_apart(self, inputs: Sequence[str]) -> None:
+        """Refuse a destination whose writing would touch one of these files."""
         with self._refusing():
-            guards.check_apart(self.destination, inputs)
-            guards.check_apart(self.root, inputs)
+            # Only what is replaced can hold the target of a link, and finding links takes time.
+            replaces = self.overwrite and guards.is_taken(self.destination)
+            files = guards.with_links(inputs) if replaces else inputs
+            guards.check_apart([self.destination, self.root], files)
+
+    def look(self) -> None:
+        """Read what is there, and refuse what no run of this release left. This writes nothing."""
+        with self._refusing():
             entries = self._entries()
             self._record = read_file(self._manifest) if _MANIFEST in entries else None
             if release := other_release(self._record or b""):
@@ -57,16 +73,37 @@ class Staging(ABC):
                     f"{self.root} is in the way, and is not an unfinished job of nlm-stream. "
                     "Move it, or choose another name for the output."
                 )
+
+    def check_free(self, but: str = "") -> None:
+        """After `look`: refuse a destination that may not be replaced. `but` is what ails it."""
+        with self._refusing():
             if not self._destination_is_ours():
-                guards.check_replaceable(self.destination, self.overwrite)
+                guards.check_replaceable(self.destination, self.overwrite, but)
 
     def has_job(self) -> bool:
-        """As of the last `check`, and so is `manifest`."""
+        """As of the last `look`, and so is `manifest`."""
         return self._record is not None
 
     def manifest(self) -> Manifest | None:
         """None if there is no job, or if its record is damaged."""
         return decode(self._record or b"")
+
+    def resumable(self, parts: Iterable[Mapping[str, Any]]) -> Manifest | None:
+        """The unfinished job, if it has each of these parts of an identity. Another is refused."""
+        old = self.manifest()
+        changed = next(filter(None, map(old.differences, parts)), []) if old else []
+        if old and not changed:
+            return old if self._can_resume() else None
+        if not self.has_job() or self.overwrite:
+            return None
+        what = ", ".join(_IN_WORDS.get(name, name) for name in changed)
+        why = f"that differs from this one ({what}). Run it as it was to resume it, or give"
+        if not changed:
+            why = "whose record is damaged, so that no release can resume it. Give"
+        raise InputError(
+            f"{self.root} holds an unfinished job {why} --overwrite (overwrite=True in Python) to "
+            "discard it."
+        )
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -76,6 +113,8 @@ class Staging(ABC):
                 with self._refusing():
                     self._make_root()
                     self.lease.acquire()
+                # Another run may have finished since the last look.
+                self.look()
                 yield
             finally:
                 held = self.lease.is_held
@@ -122,7 +161,7 @@ class Staging(ABC):
         except InputError:
             raise
         except Taken as holder:
-            raise InputError(
+            raise Busy(
                 f"Another run is writing {self.destination}. Wait for it to end, stop it, or "
                 f"choose another name.{holder}"
             ) from None
@@ -146,11 +185,11 @@ class Staging(ABC):
         """What exists already of the place where the output will be."""
         return []
 
-    def can_resume(self) -> bool:
+    def _can_resume(self) -> bool:
         """False if something else has come to lie where the job's tiles were."""
         return True
 
-    def is_published(self, manifest: Manifest) -> bool:
+    def is_published(self) -> bool:
         """Whether all that is left of the job is to tidy up."""
         return False
 
@@ -167,8 +206,8 @@ class Staging(ABC):
     @abstractmethod
     def _all_of_the_job(self) -> str: ...
 
-    @abstractmethod
-    def _destination_is_ours(self) -> bool: ...
+    def _destination_is_ours(self) -> bool:
+        return self.is_published()
 
     @abstractmethod
     def _entries(self) -> list[str]: ...

@@ -3,15 +3,20 @@
 import json
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import cache, partial
 from pathlib import Path
+from typing import Any, TypeAlias
 from urllib.parse import unquote
 
 from nlm_stream.errors import InputError
+from nlm_stream.formats.registry import files_of, open_raster
 from nlm_stream.storage import remote
 from nlm_stream.storage.files import is_clutter
 from nlm_stream.storage.locations import ZARR_METADATA, is_url, is_zarr
+
+_Places: TypeAlias = set[object]
 
 
 def is_taken(location: str) -> bool:
@@ -25,7 +30,14 @@ def is_taken(location: str) -> bool:
     return True
 
 
-def check_replaceable(destination: str, overwrite: bool) -> None:
+def record_at(location: str) -> Mapping[str, Any]:
+    """What made an output of ours. Empty for anything else, and for one that no longer opens."""
+    with suppress(InputError):
+        return open_raster(location).provenance if is_taken(location) else {}
+    return {}
+
+
+def check_replaceable(destination: str, overwrite: bool, but: str = "") -> None:
     if not is_taken(destination):
         return
     if not is_replaceable(destination):
@@ -36,8 +48,8 @@ def check_replaceable(destination: str, overwrite: bool) -> None:
         )
     if not overwrite:
         raise InputError(
-            f"{destination} already exists. Choose another name, or give --overwrite "
-            "(overwrite=True in Python) to replace it."
+            f"{destination} already exists{but and ', but '}{but}. Choose another name, or give "
+            "--overwrite (overwrite=True in Python) to replace it."
         )
 
 
@@ -74,37 +86,75 @@ def _is_clutter(entry: Path) -> bool:
     return is_clutter(entry.name) and not (entry.is_dir() and any(entry.iterdir()))
 
 
-def check_apart(written: str, inputs: Iterable[str]) -> None:
+def check_apart(outputs: Iterable[str], inputs: Iterable[str]) -> None:
     """Refuse to write at, inside or above any input, however either is spelled or linked."""
-    for source, relation in _overlaps(written, inputs):
-        raise InputError(
-            f"The output {written} {relation} the input {source}, which is never touched. "
-            "Choose another place for the output."
-        )
+    lineage = partial(_lineage, cache(_folder_and_above))
+    at: dict[object, str] = {}
+    below: dict[object, str] = {}
+    for output in outputs:
+        itself, above = lineage(output)
+        at |= dict.fromkeys(itself, output)
+        below |= dict.fromkeys(above, output)
+    for source in inputs:
+        itself, above = lineage(source)
+        ways = ("is", at, itself), ("lies in", below, itself), ("holds", at, above)
+        for relation, written, places in ways:
+            for place in places & written.keys():
+                raise InputError(
+                    f"The output {written[place]} {relation} the input {source}. Nothing is "
+                    "written over or inside the input: choose another place for the output."
+                )
 
 
-def _overlaps(written: str, inputs: Iterable[str]) -> Iterator[tuple[str, str]]:
-    if is_url(written):
-        ours = written.partition("://")[2]
-        for url in filter(is_url, inputs):
-            for theirs in _bucket_and_key(url):
-                if f"{ours}/".startswith(f"{theirs}/"):
-                    yield url, "is" if ours == theirs else "lies inside"
-                elif theirs.startswith(f"{ours}/"):
-                    yield url, "holds"
-        return
-    itself, above = _identity(Path(written)), _ancestors(Path(written))
-    seen: set[Path] = set()
-    for source in (Path(each) for each in inputs if not is_url(each)):
-        identity = _identity(source)
-        if identity and identity == itself:
-            yield str(source), "is"
-        elif identity in above:
-            yield str(source), "lies inside"
-        elif itself and (source.is_symlink() or source.parent not in seen):
-            seen.add(source.parent)
-            if itself in _ancestors(source):
-                yield str(source), "holds"
+def check_sources_apart(outputs: Sequence[str], sources: Collection[str], overwrite: bool) -> str:
+    """As `check_apart`, for every image at these paths. Returns one that did not open, if any."""
+    unopened = ""
+
+    def files() -> Iterator[str]:
+        nonlocal unopened
+        for source in sources:
+            yield source
+            try:
+                yield from files_of(source)
+            except InputError:
+                unopened = source
+
+    # Only what is replaced can be lost, and it takes time to find all that the inputs link to.
+    replaces = overwrite and any(map(is_taken, outputs))
+    check_apart(outputs, with_links(files()) if replaces else sources)
+    return unopened
+
+
+def with_links(files: Iterable[str]) -> Iterator[str]:
+    """The files, and each link within those that are folders, as a store's chunks may be."""
+    seen: set[object] = set()
+
+    def links_in(folder: str) -> Iterator[str]:
+        if (identity := _identity(Path(folder))) not in seen:
+            seen.add(identity)
+            with suppress(OSError), os.scandir(folder) as entries:
+                for entry in entries:
+                    yield from [entry.path] * entry.is_symlink()
+                    yield from links_in(entry.path) if entry.is_dir() else ()
+
+    for file in files:
+        yield file
+        yield from () if is_url(file) else links_in(file)
+
+
+def _lineage(folders: Callable[[Path], _Places], location: str) -> tuple[_Places, _Places]:
+    """What stands for a place under any name, and the same for each folder that holds it."""
+    if is_url(location):
+        names = _bucket_and_key(location)
+        return {*names}, {name[:end] for name in names for end, c in enumerate(name) if c == "/"}
+    path = Path(location)
+    target = Path(os.path.realpath(path)) if os.path.islink(path) else path  # noqa: PTH114
+    return {_identity(path)}, folders(path.parent) | folders(target.parent)
+
+
+def _folder_and_above(folder: Path) -> _Places:
+    spellings = folder, Path(os.path.realpath(folder))
+    return {_identity(each) for path in spellings for each in (path, *path.parents)}
 
 
 def _bucket_and_key(url: str) -> list[str]:
@@ -117,14 +167,8 @@ def _bucket_and_key(url: str) -> list[str]:
 
 
 def _identity(path: Path) -> object:
-    """What is equal for two names of one file, or None if it is not there."""
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    return (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(path)
-
-
-def _ancestors(path: Path) -> set[object]:
-    spellings = path, Path(os.path.realpath(path)), Path(os.path.realpath(path.parent), path.name)
-    return {_identity(folder) for each in spellings for folder in each.parents} - {None}
+    """What is equal for two names of one file, even if it is not there yet."""
+    with suppress(OSError):
+        if (status := path.stat()).st_ino:
+            return status.st_dev, status.st_ino
+    return os.path.realpath(path)

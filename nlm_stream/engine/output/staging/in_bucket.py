@@ -32,7 +32,7 @@ class ObjectStaging(Staging):
     def receipts(self, manifest: Manifest) -> str:
         return f"{self.root}/tiles-{manifest.token}"
 
-    def can_resume(self) -> bool:
+    def _can_resume(self) -> bool:
         return self._destination_is_ours()
 
     def finishing(self, manifest: Manifest) -> Manifest:

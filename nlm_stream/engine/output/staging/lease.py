@@ -48,8 +48,6 @@ class _Holder(msgspec.Struct, kw_only=True):
     renewed: float
     started: float | None = None
     """When the process did, since its number may be given to another."""
-    locked: bool = False
-    """Whether it holds the file lock too, which ends the moment that it dies."""
 
 
 class Lease:
@@ -69,6 +67,14 @@ class Lease:
 
     def acquire(self) -> None:
         """Raises `Taken`. Call `release` whatever comes of it."""
+        try:
+            self._acquire()
+        except FileNotFoundError:
+            if is_url(self._root):
+                raise
+            raise Taken("") from None  # A run that was just ending has removed the folder.
+
+    def _acquire(self) -> None:
         if not is_url(self._root):
             self._made_lock = not Path(self._root, "lock").exists()
             self._lock = _lock_file(Path(self._root, "lock"))
@@ -128,8 +134,7 @@ class Lease:
             holder = msgspec.json.decode(read_file(f"{self._root}/{name}") or b"", type=_Holder)
         except (msgspec.MsgspecError, UnicodeError, RecursionError):
             return None
-        if holder.locked and self._lock is not None:
-            return None
+        # Lustre and NFS may grant a lock on each machine by itself, so having it proves nothing.
         if holder.host != socket.gethostname():
             return holder
         if holder.pid == os.getpid():
@@ -142,7 +147,6 @@ class Lease:
             pid=os.getpid(),
             renewed=time.time(),
             started=psutil.Process().create_time(),
-            locked=self._lock is not None,
         )
         within = None if is_url(self._root) else self._root
         write_atomically(self.location, msgspec.json.encode(holder), within)

@@ -1,6 +1,5 @@
 """The record by which an unfinished job is recognised."""
 
-import hashlib
 import json
 import re
 import uuid
@@ -14,7 +13,8 @@ import numpy as np
 from nlm_stream.storage.files import checksum
 from nlm_stream.version import VERSION
 
-FORMAT, FORMAT_VERSION = "nlm-stream job", 2
+FORMAT, FORMAT_VERSION = "nlm-stream job", 3
+"""Version 3 has the fields of version 2, and another form of receipt beside it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,16 +63,12 @@ def other_release(content: bytes) -> str | None:
 
 
 def decode(content: bytes) -> Manifest | None:
-    """None for one that is damaged, or of another version."""
+    """None for one that is damaged, or of version 1."""
     try:
         document = dict(json.loads(content))
         if document.pop("checksum") != _checksum_of(document):
             return None
-        return (
-            msgspec.convert(document, Manifest)
-            if document["format_version"] == FORMAT_VERSION
-            else None
-        )
+        return msgspec.convert(document, Manifest) if document["format_version"] > 1 else None
     except (ValueError, TypeError, KeyError, msgspec.MsgspecError, RecursionError):
         return None
 
@@ -86,12 +82,6 @@ def identity_of(**facts: Any) -> dict[str, Any]:
     text = json.dumps({"release": VERSION, **facts}, default=_plain)
     # NaN is no JSON, and unequal to itself.
     return json.loads(text, parse_constant=str)
-
-
-def fingerprint_of(identity: Mapping[str, Any]) -> str:
-    """A short text that is equal for equal identities, whatever the release."""
-    text = json.dumps({**identity, "release": None}, sort_keys=True)
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def _plain(value: Any) -> Any:

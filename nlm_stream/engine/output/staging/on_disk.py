@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import stat
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -10,9 +11,7 @@ from nlm_stream.engine.output.staging import guards
 from nlm_stream.engine.output.staging.base import LITTER, TILES, Staging
 from nlm_stream.engine.output.staging.manifest import Manifest
 from nlm_stream.storage.files import is_clutter, sync, sync_tree
-from nlm_stream.storage.locations import (
-    names_in,
-)
+from nlm_stream.storage.locations import names_in
 
 
 class FolderStaging(Staging):
@@ -33,30 +32,30 @@ class FolderStaging(Staging):
     def surroundings(self) -> list[str]:
         return [str(next(each for each in Path(self.root).parents if each.exists()))]
 
-    def is_published(self, manifest: Manifest) -> bool:
-        if manifest.finished is None or not guards.is_taken(self.destination):
+    def is_published(self) -> bool:
+        manifest = self.manifest()
+        if manifest is None or not guards.is_taken(self.destination):
             return False
         return manifest.finished == _stamp(self.destination)
 
-    def _destination_is_ours(self) -> bool:
-        manifest = self.manifest()
-        return manifest is not None and self.is_published(manifest)
-
     def _entries(self) -> list[str]:
-        root = Path(self.root)
-        if root.is_dir() and not root.is_symlink():
-            return names_in(self.root)
+        # One look, since another run may make or remove it at any time.
+        with suppress(FileNotFoundError, NotADirectoryError):
+            is_folder = stat.S_ISDIR(os.lstat(self.root).st_mode)
+            return names_in(self.root) if is_folder else [Path(self.root).name]
         folder = Path(self.surroundings()[0])
         if not folder.is_dir():
             raise NotADirectoryError(f"{folder} is not a folder")
         if not os.access(folder, os.W_OK):
             raise PermissionError(f"{folder} is read-only")
-        return [root.name] if guards.is_taken(self.root) else []
+        return []
 
     def _make_root(self) -> None:
         root = Path(self.root)
         self._made = [folder for folder in root.parents if not folder.exists()]
-        root.mkdir(parents=True, exist_ok=True)
+        root.parent.mkdir(parents=True, exist_ok=True)
+        with suppress(FileExistsError):
+            root.mkdir()
 
     def _remove_root(self) -> None:
         with suppress(OSError):

@@ -12,7 +12,7 @@ from tifffile import COMPRESSION, TIFF
 from nlm_stream.errors import InputError, unknown_choice
 from nlm_stream.formats.format import Storage
 from nlm_stream.formats.raster import Pixels
-from nlm_stream.geometry.regions import Shape, counts
+from nlm_stream.geometry.regions import Shape, counts, round_up
 
 _CODECS = {
     "none": COMPRESSION.NONE,
@@ -97,6 +97,10 @@ class TiffSegments:
             last = np.moveaxis(sizes, self.paging.rows, 0)[-1]
             last[...] = last // rows * (height % rows)
         return sizes
+
+    def plain_bytes(self, shape: Shape) -> int:
+        padded = self.tiled and not self.compressed
+        return prod(round_up(shape, self.box) if padded else shape) * self.dtype.itemsize
 
     def encode(self, values: NDArray[Any]) -> bytes:
         rows = self._as_rows(values)

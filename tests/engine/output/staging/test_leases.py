@@ -103,7 +103,7 @@ def test_a_run_that_wakes_after_its_lease_ended_touches_nothing(
     ("holder", "alive"),
     [
         ({"host": "elsewhere"}, True),
-        ({"host": "elsewhere", "locked": True}, False),
+        ({"host": "elsewhere", "locked": True}, True),
         ({"host": "elsewhere", "renewed": 0}, False),
         ({}, True),
         ({"started": 0}, False),

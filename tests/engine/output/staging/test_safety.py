@@ -1,6 +1,8 @@
 """What a job may replace, and when."""
 
 import os
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -94,3 +96,41 @@ def test_a_second_run_is_refused_while_the_first_goes_on(tmp_path, overwrite):
     nlm.denoise_file(image, out, CLASSIC, tile=20, progress=second_run)
     assert {"first pass", "denoising", "writing"} <= set(refusals)
     assert np.array_equal(read(out), nlm.denoise(image, CLASSIC))
+
+
+@pytest.mark.parametrize("linked", ["c", "c/1", "c/1/2"])
+def test_a_store_that_holds_the_inputs_chunks_through_links_is_kept(folder, linked):
+    shutil.copytree("data/in.zarr", "view.zarr")
+    Path("view.zarr", linked).rename("unused")
+    Path("view.zarr", linked).symlink_to(folder / "data/in.zarr" / linked)
+    before = snapshot(folder)
+    with pytest.raises(nlm.InputError, match="holds the input"):
+        nlm.denoise_file("view.zarr", "data/in.zarr", sigma=0, overwrite=True)
+    assert snapshot(folder) == before
+
+
+@pytest.mark.parametrize("name", ["res.h5/data", "res.nxs/entry/data", "in.tif/0", "mask.zarr/b"])
+def test_a_path_inside_a_file_or_a_store_is_no_folder_of_slices(folder, name):
+    before = snapshot(folder)
+    with pytest.raises(nlm.InputError, match="no output goes inside"):
+        nlm.denoise_file("data/in.zarr", name, sigma=0)
+    assert snapshot(folder) == before
+
+
+@pytest.mark.parametrize(
+    ("region", "names"),
+    [
+        (np.s_[1:3, :, :, :], ["t1.tif", "t2.tif"]),
+        (np.s_[:, :1, :5, :], ["t0.tif", "t1.tif", "t2.tif", "t3.tif"]),
+        (np.s_[3, :, :, :], [f"t0000_z000{plane}.tif" for plane in range(4)]),
+    ],
+)
+def test_a_slice_has_the_name_of_no_file_but_its_own(tmp_path, region, names):
+    image = noisy((4, 4, 8, 9), "uint8")
+    (tmp_path / "in").mkdir()
+    for time, volume in enumerate(image):
+        tifffile.imwrite(tmp_path / f"in/t{time}.tif", volume, photometric="minisblack")
+    nlm.denoise_file(tmp_path / "in", tmp_path / "out", sigma=0, region=region)
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == names
+    found = [tifffile.imread(tmp_path / "out" / name) for name in names]
+    assert np.array_equal(np.ravel(found), image[region].ravel())
