@@ -2,9 +2,12 @@
 
 import logging
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import Any, TypeAlias, Unpack
+from typing import Any, Protocol, TypeAlias, Unpack, cast, overload
+
+import numpy as np
+from numpy.typing import NDArray
 
 from nlm_stream.engine.job.report import Report
 from nlm_stream.engine.request import Request
@@ -12,14 +15,21 @@ from nlm_stream.engine.source.arrays import is_instance
 from nlm_stream.engine.source.foreign import masked_like
 from nlm_stream.engine.source.image import Image, image_of, raster_of, stays_lazy
 from nlm_stream.engine.source.labelled import labelled_like, map_images
-from nlm_stream.engine.source.opening import (
-    with_axes,
-)
+from nlm_stream.engine.source.opening import with_axes
 from nlm_stream.engine.tiles.in_memory import denoise_regions
 from nlm_stream.geometry.regions import whole
 from nlm_stream.methods.base import Method
 from nlm_stream.methods.model.model import Model
-from nlm_stream.options import DenoiseOptions, FitOptions, ImageLike, Options, takes_options
+from nlm_stream.options import (
+    DenoiseOptions,
+    FitOptions,
+    ImageLike,
+    MethodName,
+    Options,
+    Whole,
+    checked,
+    takes_options,
+)
 from nlm_stream.previews.preview import Preview as Preview
 from nlm_stream.previews.preview import preview as preview
 
@@ -27,11 +37,33 @@ from nlm_stream.previews.preview import preview as preview
 log = logging.getLogger(__name__)
 
 Path: TypeAlias = str | os.PathLike[str]
+MethodLike: TypeAlias = MethodName | Method | Model
 
 
+class _Chunked(Protocol):
+    """An array of dask, zarr, h5py or xarray. Were it `Any`, numpy's would match it too."""
+
+    @property
+    def chunks(self) -> Any: ...
+
+
+@overload
+def denoise(
+    image: np.ma.MaskedArray[Any, Any], method: MethodLike = ..., **options: Unpack[DenoiseOptions]
+) -> np.ma.MaskedArray[Any, Any]: ...
+@overload
+def denoise(
+    image: NDArray[Any], method: MethodLike = ..., **options: Unpack[DenoiseOptions]
+) -> NDArray[Any]: ...
+@overload
+def denoise(
+    image: Path | Image | _Chunked | Sequence[Any],
+    method: MethodLike = ...,
+    **options: Unpack[DenoiseOptions],
+) -> Any: ...
 @takes_options
 def denoise(
-    image: ImageLike, method: str | Method | Model = "auto", **options: Unpack[DenoiseOptions]
+    image: ImageLike, method: MethodLike = "auto", **options: Unpack[DenoiseOptions]
 ) -> Any:
     """Denoise an image or a volume by non-local means.
 
@@ -100,9 +132,7 @@ def denoise(
 
 
 @takes_options
-def fit(
-    image: ImageLike, method: str | Method | Model = "auto", **options: Unpack[FitOptions]
-) -> Model:
+def fit(image: ImageLike, method: MethodLike = "auto", **options: Unpack[FitOptions]) -> Model:
     """Run the first pass alone: measure the noise, and make every choice that `method` leaves open.
 
     Use the `Model` to see what was found, to treat a series of images alike, or to build a dask
@@ -132,7 +162,7 @@ def fit(
 def denoise_file(
     source: ImageLike,
     destination: Path,
-    method: str | Method | Model = "auto",
+    method: MethodLike = "auto",
     **options: Unpack[Options],
 ) -> Report:
     """Denoise an image of any size into a file, tile by tile, in memory that does not grow with it.
@@ -186,7 +216,7 @@ def denoise_file(
 def denoise_files(
     sources: Iterable[Path] | Path,
     folder: Path,
-    method: str | Method | Model = "auto",
+    method: MethodLike = "auto",
     *,
     suffix: str | None = None,
     **options: Unpack[Options],
@@ -243,12 +273,11 @@ def denoise_files(
     from nlm_stream.engine.batch.running import run_batch, settings_for
 
     settings = settings_for(method, options)
-    series, overwrite = options.get("series"), options.get("overwrite", False)
-    return run_batch(list_entries(sources, folder, suffix, series, overwrite), settings)
+    return run_batch(list_entries(sources, folder, suffix, checked(options)), settings)
 
 
 def open_image(
-    source: ImageLike, *, axes: str | None = None, series: int | str | None = None
+    source: ImageLike, *, axes: str | None = None, series: Whole | str | None = None
 ) -> Image:
     """Open an image without reading its pixels.
 
@@ -264,7 +293,7 @@ def open_image(
     >>> image.axes, image.scale
     ('zyxs', (None, None, None, None))
     """
-    raster = with_axes(raster_of(source, series), axes)
+    raster = with_axes(raster_of(source, cast(Any, series)), axes)
     for warning in raster.warnings:
         log.warning(warning)
     return image_of(raster)

@@ -9,16 +9,28 @@ import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial, wraps
-from typing import Annotated, Any, TypeAlias, TypedDict, TypeVar, cast, get_args
+from types import EllipsisType
+from typing import Annotated, Any, Literal, TypeAlias, TypedDict, TypeVar, cast, get_args
 
-from numpy.typing import DTypeLike
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
 from nlm_stream import checks
 from nlm_stream.noise.model import NOISE_KINDS
 
 ImageLike: TypeAlias = Any
 """A path, an `Image`, or a numpy, dask, zarr or xarray array."""
-Sides: TypeAlias = int | Sequence[int] | None
+Whole: TypeAlias = int | np.integer[Any]
+Number: TypeAlias = float | np.floating[Any] | np.integer[Any]
+Switch: TypeAlias = bool | np.bool_
+Numbers: TypeAlias = Number | Sequence[Number] | NDArray[Any] | None
+Wholes: TypeAlias = Whole | Sequence[Whole] | NDArray[Any] | None
+MethodName: TypeAlias = Literal[
+    "auto", "classic", "bayes", "adaptive", "edge", "reduced", "prefiltered", "ct"
+]
+Codec: TypeAlias = Literal[
+    "none", "blosc", "lz4", "blosc-zstd", "zstd", "gzip", "deflate", "zlib", "lzw"
+]
 MAX_WORKERS = 4096
 
 
@@ -45,7 +57,7 @@ def _switch(section: str, help: str, **settings: Any) -> Option:
 
 class _Shared(TypedDict, total=False):
     strength: Annotated[
-        float | None,
+        Number | None,
         Option(
             "Method",
             "X",
@@ -56,7 +68,7 @@ class _Shared(TypedDict, total=False):
         ),
     ]
     conserve: Annotated[
-        float | Sequence[float] | None,
+        Numbers,
         Option(
             "Noise",
             "W[,W...]",
@@ -70,7 +82,7 @@ class _Shared(TypedDict, total=False):
         ),
     ]
     sigma: Annotated[
-        float | Sequence[float] | None,
+        Numbers,
         Option(
             "Noise",
             "S[,S...]",
@@ -82,7 +94,7 @@ class _Shared(TypedDict, total=False):
         ),
     ]
     noise: Annotated[
-        str,
+        Literal["auto", "gaussian", "poisson", "rician"],
         Option(
             "Noise",
             "KIND",
@@ -94,7 +106,7 @@ class _Shared(TypedDict, total=False):
         ),
     ]
     sample: Annotated[
-        float | None,
+        Number | None,
         Option(
             "Noise",
             "FRACTION",
@@ -105,7 +117,7 @@ class _Shared(TypedDict, total=False):
         ),
     ]
     hot_pixels: Annotated[
-        bool,
+        Switch,
         _switch(
             "Noise",
             "Replace lone pixels that the noise and their neighbours cannot explain. It runs "
@@ -114,7 +126,7 @@ class _Shared(TypedDict, total=False):
         ),
     ]
     time_radius: Annotated[
-        int | str | None,
+        Whole | Literal["auto"] | None,
         Option(
             "Noise",
             "N|auto",
@@ -139,9 +151,9 @@ class _Shared(TypedDict, total=False):
             "three others are `zyx`, and the rest are `t`.",
         ),
     ]
-    slicewise: Annotated[bool, _switch("Input", "Denoise each z slice by itself, as a frame.")]
+    slicewise: Annotated[Switch, _switch("Input", "Denoise each z slice by itself, as a frame.")]
     channels: Annotated[
-        int | Sequence[int] | None,
+        Wholes,
         Option(
             "Input",
             "N[,N...]",
@@ -152,7 +164,7 @@ class _Shared(TypedDict, total=False):
         ),
     ]
     voxel_size: Annotated[
-        str | Sequence[float] | None,
+        str | Sequence[Number] | NDArray[Any] | None,
         Option(
             "Input",
             "S,S[,S][UNIT]",
@@ -173,7 +185,7 @@ class _Shared(TypedDict, total=False):
         ),
     ]
     nodata: Annotated[
-        float | None,
+        Number | None,
         Option(
             "Input",
             "VALUE",
@@ -203,7 +215,7 @@ class _Shared(TypedDict, total=False):
         ),
     ]
     workers: Annotated[
-        int | None,
+        Whole | None,
         Option(
             "Resources",
             "N",
@@ -257,7 +269,7 @@ class Options(DenoiseOptions, FitOptions, total=False):
     """The options of a file job, which takes them all."""
 
     series: Annotated[
-        int | str | None,
+        Whole | str | None,
         Option(
             "Input",
             "INDEX|PATH|all",
@@ -269,7 +281,7 @@ class Options(DenoiseOptions, FitOptions, total=False):
         ),
     ]
     region: Annotated[
-        str | Sequence[int | slice] | None,
+        str | Sequence[Whole | slice | EllipsisType] | None,
         Option(
             "Input",
             "A:B,C:D,...",
@@ -281,7 +293,7 @@ class Options(DenoiseOptions, FitOptions, total=False):
         ),
     ]
     overwrite: Annotated[
-        bool,
+        Switch,
         _switch(
             "Output",
             "Replace the output once the new one is complete. Only a file, a zarr store or a "
@@ -291,14 +303,14 @@ class Options(DenoiseOptions, FitOptions, total=False):
         ),
     ]
     chunks: Annotated[
-        Sides,
+        Wholes,
         Option("Output", "N[,N...]", "The chunks of a zarr or HDF5 output, or a TIFF's tiles."),
     ]
     shards: Annotated[
-        Sides, Option("Output", "N[,N...]", "A zarr output's shards, in whole chunks.")
+        Wholes, Option("Output", "N[,N...]", "A zarr output's shards, in whole chunks.")
     ]
     compression: Annotated[
-        str | None,
+        Codec | None,
         Option(
             "Output",
             "CODEC",
@@ -306,11 +318,11 @@ class Options(DenoiseOptions, FitOptions, total=False):
         ),
     ]
     zarr_format: Annotated[
-        int | None,
+        Literal[2, 3] | np.integer[Any] | None,
         Option("Output", "2|3", "Zarr 3, the default, gives OME-Zarr 0.5, and 2 gives 0.4."),
     ]
     levels: Annotated[
-        int | None,
+        Whole | None,
         Option(
             "Output",
             "N",
@@ -319,7 +331,7 @@ class Options(DenoiseOptions, FitOptions, total=False):
         ),
     ]
     memory: Annotated[
-        int | str | None,
+        Whole | str | None,
         Option(
             "Resources",
             "SIZE",
@@ -329,7 +341,7 @@ class Options(DenoiseOptions, FitOptions, total=False):
         ),
     ]
     tile: Annotated[
-        Sides,
+        Wholes,
         Option(
             "Resources",
             "N[,N...]",
@@ -341,7 +353,7 @@ class Options(DenoiseOptions, FitOptions, total=False):
         ),
     ]
     dry_run: Annotated[
-        bool,
+        Switch,
         _switch(
             "Resources",
             "Plan the job, forecast its memory and time, write nothing.",
@@ -355,13 +367,16 @@ def declared(record: Any = Options) -> dict[str, Option]:
     return {name: hint.__metadata__[0] for name, hint in record.__annotations__.items()}
 
 
-def checked(given: Mapping[str, Any]) -> Options:
-    """Every option: the given ones after their checks, and the defaults of the rest."""
+def checked(given: Mapping[str, Any]) -> Any:
+    """Every option: the defaults, and the given ones as their checks return them.
+
+    It has the keys of `Options`, with narrower types: a numpy number has become Python's.
+    """
     values = {name: option.default for name, option in declared().items()}
     for name, value in given.items():
         if value is not values[name]:
             values[name] = declared()[name].check(name, value)
-    return cast(Options, values)
+    return values
 
 
 def identity_part(options: Options) -> dict[str, Any]:

@@ -1,18 +1,26 @@
 """One declaration gives an option its keyword, its help, its flag and its part in a job."""
 
 import inspect
+import json
 import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
+from typing import get_args
 
+import numpy as np
 import pytest
 
 import nlm_stream as nlm
 from nlm_stream.cli.commands import denoise as command
-from nlm_stream.options import checked, declared, identity_part
-from tests.engine.support import noisy
+from nlm_stream.formats.hdf5 import writer
+from nlm_stream.formats.tiff.writing import segments
+from nlm_stream.formats.zarr import chunking
+from nlm_stream.methods.registry import FILTERS
+from nlm_stream.noise.model import NOISE_KINDS
+from nlm_stream.options import Codec, MethodName, checked, declared, identity_part
+from tests.engine.support import CLASSIC, noisy
 
 
 @pytest.mark.parametrize("name", declared())
@@ -22,6 +30,23 @@ def test_keyword_help_flag_and_identity_follow_the_declaration(name):
     assert f"{name} {option.help}" in re.sub(r"\s+", " ", nlm.denoise_file.__doc__)
     assert (name in {flag.name for flag in command.params}) == bool(option.section)
     assert (name in identity_part(checked({}))) == option.identity
+
+
+def test_the_literals_are_the_choices():
+    assert get_args(MethodName) == tuple(FILTERS)
+    assert get_args(inspect.signature(nlm.fit).parameters["noise"].annotation) == NOISE_KINDS
+    assert set(get_args(Codec)) == {*chunking._COMPRESSIONS, *segments._CODECS, *writer._FILTERS}
+
+
+def test_numpys_numbers_are_the_same_job_as_pythons(tmp_path):
+    np.save(source := tmp_path / "a.npy", noisy((40, 40)))
+    plain = {"sigma": 9.0, "strength": 2, "nodata": 3, "hot_pixels": True, "sample": 0.5}
+    plain |= {"series": 0, "levels": 2, "zarr_format": 2, "chunks": 20, "tile": 20, "workers": 1}
+    plain |= {"memory": 1e9, "suffix": ".ome.zarr", "voxel_size": (2, 0.5)}
+    as_numpy = {k: np.float32(v) if type(v) is float else np.array(v)[()] for k, v in plain.items()}
+    for options, tiles in (as_numpy, 4), (plain, 0):
+        (report,) = nlm.denoise_files([source], tmp_path / "out", CLASSIC, **options)
+        assert report.tiles_computed == tiles and json.dumps(report.to_dict())
 
 
 def test_a_keyword_of_another_function_is_refused():

@@ -179,7 +179,7 @@ class Request:
 
 def chosen_method(method: object, options: Options) -> Method | Model:
     """The method or the model, with the option `strength` in it."""
-    strength = options["strength"]
+    strength = cast(float | None, options["strength"])
     if isinstance(method, Model):
         for name in held_by_a_model(options):
             raise InputError(

@@ -11,7 +11,7 @@ from nlm_stream.napari.subject import Subject
 
 @dataclass(frozen=True)
 class Settings:
-    method: str = "auto"
+    method: Any = "auto"
     strength: float | None = None
     noise: str = "auto"
     axes: str = ""

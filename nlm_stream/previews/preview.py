@@ -12,7 +12,7 @@ from nlm_stream.engine.output.staging.guards import check_apart, with_links
 from nlm_stream.errors import InputError
 from nlm_stream.methods.base import Method
 from nlm_stream.methods.model.model import Model
-from nlm_stream.options import DenoiseOptions, ImageLike, takes_options
+from nlm_stream.options import DenoiseOptions, ImageLike, MethodName, Numbers, takes_options
 from nlm_stream.previews.comparison import Comparison, compare
 from nlm_stream.previews.figure import draw_comparison
 from nlm_stream.previews.regions import spell
@@ -70,11 +70,11 @@ class Preview:
 @takes_options
 def preview(  # type: ignore[misc]  # its `strength` takes more than the option of that name
     image: ImageLike,
-    method: str | Method | Model | Sequence[str | Method | Model] = "auto",
+    method: MethodName | Method | Model | Sequence[MethodName | Method | Model] = "auto",
     *,
     region: str | Sequence[slice | int] | None = None,
     contrast: tuple[float, float] | None = None,
-    strength: float | Sequence[float] | None = None,
+    strength: Numbers = None,
     **options: Unpack[DenoiseOptions],
 ) -> Preview:
     """Denoise a small part of an image, to judge the result or to compare settings by eye.

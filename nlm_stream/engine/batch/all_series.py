@@ -14,11 +14,12 @@ from nlm_stream.engine.job.report import Report, combined
 from nlm_stream.engine.output.staging.manifest import Manifest, identity_of
 from nlm_stream.engine.output.staging.staging import staging_for
 from nlm_stream.engine.request import Request
+from nlm_stream.engine.runners.choice import runner_for
 from nlm_stream.errors import InputError
 from nlm_stream.formats.registry import list_series
 from nlm_stream.formats.zarr.groups import bioformats_groups, plate_groups, write_groups
 from nlm_stream.methods.model.model import Model, to_document
-from nlm_stream.options import Options, identity_part
+from nlm_stream.options import Options, checked, identity_part
 from nlm_stream.storage.locations import is_url, locate
 
 
@@ -44,19 +45,22 @@ def run_all_series(
     names = [series.name or series.path.strip("/") or PurePath(source).stem for series in chosen]
 
     def entries_in(root: str) -> list[Entry]:
-        return [
-            Entry(source, index, f"{root}/{inside}", f"series {index}", name)
-            for index, inside, name in zip(indices, paths, names, strict=True)
-        ]
+        entries = []
+        for index, inside, name in zip(indices, paths, names, strict=True):
+            # Opened by its index, each of a plate's thousands of images would list all the others.
+            image, series = (f"{source}/{inside}", None) if plate else (source, index)
+            entries.append(Entry(image, series, f"{root}/{inside}", f"series {index}", name))
+        return entries
 
-    files: dict[str, None] = {}
-    outputs, results = [], []
-    for entry in entries_in(place):
-        spec = settings.checked_spec(entry)
-        files |= dict.fromkeys(spec.request.files)
-        outputs.append(spec.output)
-        results.append((str(entry.ome_name), spec.result))
-    options, groups = spec.request.options, plate or bioformats_groups(results)
+    files = dict.fromkeys([source])
+    outputs, results, options = [], [], checked(given)
+    with runner_for(options["client"], options["workers"], [source]) as runner:
+        for entry in entries_in(place):
+            (spec := settings.spec(entry)).check_fits(runner)
+            files |= dict.fromkeys(spec.request.files)
+            outputs.append(spec.output)
+            results.append((str(entry.ome_name), spec.result))
+    groups = plate or bioformats_groups(results)
     staging = staging_for(place, options["overwrite"])
     staging.check_apart(list(files))
     staging.look()

@@ -3,14 +3,12 @@
 import glob
 import os
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePath
+from typing import Any
 
-from nlm_stream.engine.output.staging.guards import (
-    check_sources_apart,
-    record_at,
-)
+from nlm_stream.engine.output.staging.guards import check_sources_apart, record_at
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import reading
 from nlm_stream.formats.registry import FORMATS, is_image, list_series, suffix_of
@@ -49,7 +47,7 @@ def every_series(source: str | os.PathLike[str], series: object) -> list[int] | 
 
 
 def list_entries(
-    sources: object, folder: object, suffix: object, series: int | str | None, overwrite: bool
+    sources: object, folder: object, suffix: object, options: Mapping[str, Any]
 ) -> list[Entry]:
     """Refuse outputs that would meet each other or an input."""
     if not isinstance(folder, str | os.PathLike):
@@ -62,10 +60,12 @@ def list_entries(
             "Name that folder last."
         )
     paths = _paths(sources)
-    entries = [each for path in paths for each in _entries_of(path, place, chosen, series)]
+    entries = [
+        each for path in paths for each in _entries_of(path, place, chosen, options["series"])
+    ]
     entries = _without_outputs(entries)
     _check_distinct(entries)
-    return _guarded(entries, overwrite)
+    return _guarded(entries, options["overwrite"])
 
 
 def _check_suffix(suffix: object) -> str | None:

@@ -57,13 +57,6 @@ class Settings:
         request = Request(entry.source, self.method, given, quiet=True)
         return JobSpec(request, entry.destination, entry.ome_name)
 
-    def checked_spec(self, entry: Entry) -> JobSpec:
-        """It is refused too if it cannot fit the memory."""
-        spec = self.spec(entry)
-        with spec.request.runner() as runner:
-            spec.prepare_first_pass(runner)
-        return spec
-
 
 def settings_for(method: object, given: Mapping[str, Any]) -> Settings:
     """Refuse at once what would fail for every image, and open what they all read."""
@@ -84,7 +77,7 @@ def run_batch(entries: Sequence[Entry], settings: Settings) -> list[Report]:
     options = checked(settings.given)
     results = _Results(entries, as_progress(options["progress"]))
     with runner_for(options["client"], options["workers"], [e.source for e in entries]) as runner:
-        _check_any_can_work(entries, settings)
+        _check_any_can_work(entries, settings, runner)
         log.info("Images: %s", f"{len(entries):,}")
         log.info("Workers: %s", runner.describe())
         if not options["dry_run"]:
@@ -106,14 +99,14 @@ def run_batch(entries: Sequence[Entry], settings: Settings) -> list[Report]:
     return results.reports()
 
 
-def _check_any_can_work(entries: Sequence[Entry], settings: Settings) -> None:
+def _check_any_can_work(entries: Sequence[Entry], settings: Settings, runner: Runner) -> None:
     """Refuse options that suit none of the images. An image that does not open says nothing."""
     refusal = None
     for entry in entries:
         with suppress(InputError):
             raster_of(entry.source, entry.series)
             try:
-                settings.checked_spec(entry)
+                settings.spec(entry).check_fits(runner)
                 return
             except InputError as error:
                 refusal = refusal or f"No image can be done. {entry.label}: {error}"

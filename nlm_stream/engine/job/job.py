@@ -39,7 +39,7 @@ def run_job(spec: JobSpec, keeps: bool = False, spared: str = "") -> Report:
         staging.check_free()
     is_dry = request.options["dry_run"]
     with request.runner() as runner:
-        spec.prepare_first_pass(runner)
+        runner.use_at_most(*spec.check_fits(runner))
         with nullcontext() if is_dry else staging.locked():
             if is_dry:
                 runner.check_visible("output's folder", staging.surroundings())

@@ -4,7 +4,7 @@ import json
 import math
 import os
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,7 +55,7 @@ class JobSpec:
             options["zarr_format"],
             options["levels"],
         )
-        self.region = layout.region(cast(Any, options["region"]) or [...])
+        self.region = layout.region(options["region"] or [...])
         """The part of the image that the output holds."""
         self.nodata = nodata_of_result(source, self.dtype)
         described = replace(request.raster, axes=layout.axes, nodata=self.nodata)
@@ -91,11 +91,11 @@ class JobSpec:
     def budget(self, runner: Runner) -> Budget:
         return budget_for(runner, self.memory, self.request.options["workers"])
 
-    def prepare_first_pass(self, runner: Runner) -> None:
-        """Refuse at once what no method could fit, and keep the first pass within the limit."""
+    def check_fits(self, runner: Runner) -> tuple[int, int]:
+        """Refuse at once what no method could fit. Returns the first pass's threads and overlap."""
         budget = self.budget(runner)
         check_fits(self._workload(None, runner), self.tile, budget)
-        runner.use_at_most(*plan_first_pass(self.request.source, budget))
+        return plan_first_pass(self.request.source, budget)
 
     def plan(self, model: Model, runner: Runner) -> Plan:
         """Plan the tiles, and set the runner to suit."""

@@ -19,7 +19,9 @@ def check_memory(memory: Any) -> int | None:
         return None
     try:
         given = re.search(r"\d", memory) if isinstance(memory, str) else isinstance(memory, Real)
-        size = parse_bytes(memory) if given and not isinstance(memory, bool) else 0
+        size = (
+            parse_bytes(np.asarray(memory).item()) if given and not isinstance(memory, bool) else 0
+        )
     except (ValueError, OverflowError):
         size = 0
     if size <= 0:

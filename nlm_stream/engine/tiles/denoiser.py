@@ -14,11 +14,7 @@ from nlm_stream.geometry import regions
 from nlm_stream.geometry.axes import Layout
 from nlm_stream.geometry.blocks import StoredBlock, Triple, trim
 from nlm_stream.geometry.regions import Region, Shape, extent, relative
-from nlm_stream.methods.model.model import (
-    Model,
-    channels_of,
-    halo_of,
-)
+from nlm_stream.methods.model.model import Model, channels_of, halo_of
 
 # The kernels work on vectors along x, and on grids with steps that divide these.
 _ALIGNMENT = (4, 8, 16)

@@ -7,13 +7,7 @@ from typing import Any
 
 from nlm_stream.errors import InputError, unknown_choice
 from nlm_stream.extras import import_extra
-from nlm_stream.formats.format import (
-    Finished,
-    Storage,
-    Writer,
-    losses,
-    refuse_storage,
-)
+from nlm_stream.formats.format import Finished, Storage, Writer, losses, refuse_storage
 from nlm_stream.formats.metadata.calibration import calibration_of
 from nlm_stream.formats.metadata.record import KEPT, KEY, write_record
 from nlm_stream.formats.metadata.units import convert

@@ -17,11 +17,7 @@ from nlm_stream.engine.output.staging.lease import Lease, Taken
 from nlm_stream.engine.output.staging.manifest import Manifest, decode, other_release
 from nlm_stream.errors import InputError
 from nlm_stream.storage.files import is_clutter
-from nlm_stream.storage.locations import (
-    is_url,
-    read_file,
-    write_atomically,
-)
+from nlm_stream.storage.locations import is_url, read_file, write_atomically
 from nlm_stream.termination import stopping_cleanly
 
 _MANIFEST = "job.json"

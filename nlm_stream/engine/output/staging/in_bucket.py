@@ -10,10 +10,7 @@ from nlm_stream.engine.output.staging.base import TILES, Staging
 from nlm_stream.engine.output.staging.manifest import Manifest
 from nlm_stream.engine.runners.runner import batches
 from nlm_stream.storage import remote
-from nlm_stream.storage.locations import (
-    ZARR_METADATA,
-    names_in,
-)
+from nlm_stream.storage.locations import ZARR_METADATA, names_in
 
 log = logging.getLogger(__name__)
 
