@@ -1,17 +1,20 @@
 """The driver for dask arrays. A chunk's task reads what is in storage itself, halo and all.
 
-Only what dask has to compute goes through `map_overlap`, at dozens of tasks a chunk.
+What dask has to compute gets its halo in two more tasks a chunk. `map_overlap` takes dozens.
 """
 
 import math
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate
+from itertools import accumulate, product
 from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
 from numpy.typing import NDArray
 
 from nlm_stream.engine.source.arrays import Array, as_dask, is_dask, is_stored
@@ -44,13 +47,8 @@ def denoise_lazily(source: Source, model: Model, dtype: np.dtype[Any], like: Arr
     others = {name: array for name, array in source.arrays.items() if name not in computed}
     denoiser = Denoiser(replace(source, arrays=others), model, dtype, block_pixels(layout, halo))
     # An axis in one chunk needs no neighbours, and may be shorter than the halo.
-    depth = {axis: halo[axis] * (len(sizes) > 1) for axis, sizes in enumerate(tiles)}
-    pieces = [
-        _like_image(array, tiles).map_overlap(
-            _same, depth, boundary="none", trim=False, allow_rechunk=False, meta=_meta(array)
-        )
-        for array in computed.values()
-    ]
+    depth = tuple(side * (len(sizes) > 1) for side, sizes in zip(halo, tiles, strict=True))
+    pieces = [_with_halos(_like_image(array, tiles), depth) for array in computed.values()]
     edges = tuple(tuple(accumulate(sizes, initial=0)) for sizes in tiles)
     result = da.map_blocks(
         _DenoiseChunk(tuple(computed), edges, token),
@@ -66,7 +64,7 @@ def denoise_lazily(source: Source, model: Model, dtype: np.dtype[Any], like: Arr
 def _workable(sizes: Shape, halo: int, role: str) -> Shape:
     """Chunks joined into tiles that are at least as thick as the halo.
 
-    Dask takes a halo from the next chunk alone. Where all chunks are thin, more are joined, so
+    A halo comes from the next chunk alone. Where all chunks are thin, more are joined, so
     that the halo is not most of the work.
     """
     least = 4 * halo if max(sizes) < 2 * halo else max(halo, 1)
@@ -94,8 +92,58 @@ def _meta(array: Array) -> NDArray[Any]:
     return np.empty((0,) * len(array.shape), array.dtype)
 
 
-def _same(piece: NDArray[Any]) -> NDArray[Any]:
-    return piece
+def _with_halos(array: Array, depth: Shape) -> da.Array:
+    """Chunks that overlap. Neighbours take only a chunk's faces, so none of them keeps it alive."""
+    if not any(depth):
+        return array
+    chunks = tuple(
+        tuple(n + side * ((at > 0) + (at < len(sizes) - 1)) for at, n in enumerate(sizes))
+        for sizes, side in zip(array.chunks, depth, strict=True)
+    )
+    token = uuid.uuid4().hex
+    tasks: dict[Any, Any] = {}
+    shape, name = tuple(map(sum, chunks)), f"halo-{token}"
+    outline = da.empty(shape, chunks=chunks, dtype=array.dtype, name=name)
+    keys = (flatten(each.__dask_keys__()) for each in (array, outline))
+    for chunk, key in zip(*keys, strict=True):
+        sides = zip(chunk[1:], array.numblocks, depth, strict=True)
+        near = [range(max(at - (d > 0), 0), min(at + (d > 0) + 1, n)) for at, n, d in sides]
+        faces = (f"faces-{token}", *chunk[1:])
+        others = [(faces[0], *index) for index in product(*near) if index != chunk[1:]]
+        tasks[faces] = Task(faces, _faces, TaskRef(chunk), depth)
+        tasks[key] = Task(key, _Join(chunk[1:], near, depth), *map(TaskRef, [chunk, *others]))
+    # With query planning on, this is the only way to make an array from a graph.
+    rebuild, arguments = outline.__dask_postpersist__()
+    graph = array.__dask_graph__()
+    if isinstance(graph, HighLevelGraph):
+        return rebuild(HighLevelGraph.from_collections(name, tasks, [array]), *arguments)
+    return rebuild({**graph, **tasks}, *arguments)
+
+
+def _faces(chunk: NDArray[Any], depth: Shape) -> list[list[NDArray[Any]]]:
+    """Copies of a chunk's first and last pixels along each axis."""
+    ends = ((axis, range(side), range(-side, 0)) for axis, side in enumerate(depth))
+    return [[np.take(chunk, end, axis) for end in pair] for axis, *pair in ends]
+
+
+@dataclass(frozen=True)
+class _Join:
+    index: Shape
+    near: Sequence[range]
+    depth: Shape
+
+    def __call__(self, chunk: NDArray[Any], *faces: Any) -> NDArray[Any]:
+        parts, others = np.empty([len(each) for each in self.near], object), iter(faces)
+        for place, index in zip(np.ndindex(parts.shape), product(*self.near), strict=True):
+            steps = np.subtract(index, self.index).tolist()
+            crop = [
+                slice(side) if step > 0 else slice(-side if step else None, None)
+                for step, side in zip(steps, self.depth, strict=True)
+            ]
+            axis = next((axis for axis, step in enumerate(steps) if step), None)
+            part = chunk if axis is None else next(others)[axis][steps[axis] < 0]
+            parts[place] = np.asarray(part)[tuple(crop)]
+        return np.block(parts.tolist())
 
 
 def _broadcast(like: NDArray[Any], piece: NDArray[Any]) -> NDArray[Any]:

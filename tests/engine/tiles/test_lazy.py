@@ -45,6 +45,18 @@ def test_stored_chunks_need_no_exchange_of_halos(tmp_path, chunks, opened):
     assert np.array_equal(lazy.compute(), denoised(VOLUME, mask=mask))
 
 
+@pytest.mark.parametrize(
+    "changed",
+    [lambda image: image.astype("float64"), lambda image: image[5:, 3:-2, 7:], lambda x: x.T + 1],
+)
+def test_a_computed_array_takes_a_few_tasks_a_chunk(tmp_path, changed):
+    image = changed(da.from_zarr(stored(tmp_path / "in.zarr", VOLUME, (8, 10, 12))))
+    lazy = denoised(image)
+    assert lazy.chunks == image.chunks
+    assert len(lazy.__dask_graph__()) <= 10 * lazy.npartitions
+    assert np.array_equal(lazy.compute(), denoised(image.compute()))
+
+
 def test_a_changed_dask_array_is_not_taken_for_its_store(tmp_path):
     image = da.from_zarr(stored(tmp_path / "in.zarr", VOLUME, (8, 20, 24)))
     edited = image.copy()
