@@ -16,10 +16,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlm_stream.errors import InputError
+from nlm_stream.formats.fetched import open_bytes
 from nlm_stream.formats.format import reading
 from nlm_stream.formats.raster import Pixels, Stored
 from nlm_stream.geometry.regions import Region, Shape, clamp, extent, pieces, whole
 from nlm_stream.storage.gzipped import is_gzipped, stated_size, unpacked
+from nlm_stream.storage.locations import is_url
 
 _SKIPPED_BYTES = 16 << 10
 """Reading past this much costs about the same as one more call."""
@@ -61,7 +63,7 @@ class RawPixels(Stored):
         return values.astype(self.dtype, copy=False).transpose(self.order)
 
     def open(self) -> AbstractContextManager[Any]:
-        return unpacked(self.path) if self.gzipped else Path(self.path).open("rb", buffering=0)
+        return unpacked(self.path) if self.gzipped else open_bytes(self.path, buffering=0)
 
 
 def open_raw(
@@ -70,7 +72,8 @@ def open_raw(
     """Pixels as a header describes them, refused unless the file holds them all."""
     if offset < 0 or min(shape, default=0) < 1:
         raise ValueError(f"its header gives the shape {shape} at byte {offset}")
-    pixels = RawPixels(path, offset, shape, dtype, tuple(order), is_gzipped(path))
+    gzipped = not is_url(path) and is_gzipped(path)
+    pixels = RawPixels(path, offset, shape, dtype, tuple(order), gzipped)
     needed = offset + prod(shape) * dtype.itemsize
     if pixels.gzipped and stated_size(path) == needed % 2**32:
         return pixels

@@ -14,7 +14,9 @@ from typing import Any
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.dicom import files as dicom
+from nlm_stream.formats.fetched import Fetched
 from nlm_stream.formats.format import Reader, Writer, reading
+from nlm_stream.formats.hdf5 import names as hdf5
 from nlm_stream.formats.raster import Raster, Series
 from nlm_stream.storage.locations import (
     ZARR_METADATA,
@@ -52,18 +54,20 @@ _TIFF = (".tif", ".tiff")
 _OME_TIFF = (".ome.tif", ".ome.tiff")
 _TIFF_DIALECTS = (".svs", ".lsm", ".stk", ".ndpi", ".btf", ".tf8", ".qptiff")
 _MRC = (".mrc", ".mrcs", ".map", ".rec", ".st", ".ali")
-_HDF5 = (".h5", ".hdf5", ".hdf", ".he5", ".nxs", ".nx", ".nc", ".nc4", ".mat", ".mnc", ".ims")
 _FITS = (".fits", ".fit", ".fts", ".fz", ".fits.fz", ".fits.gz", ".fit.gz")
 ZARR = Format("zarr.reader", (".zip", ".ozx"), (b"PK\3\4",), nested=True)
 SLICES = Format("slices")
-HDF5 = Format("hdf5.reader", _HDF5, (b"\x89HDF",), nested=True)
+TIFF = Format(
+    "tiff", _TIFF + _TIFF_DIALECTS, (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), writes=_TIFF
+)
+HDF5 = Format("hdf5.reader", hdf5.SUFFIXES, (b"\x89HDF",), nested=True)
 DICOM = Format("dicom.reader", dicom.SUFFIXES)
 N5 = Format("n5")
 FORMATS = (
     ZARR,
     SLICES,
     Format("tiff", writes=_OME_TIFF, writer_name="OME_WRITER"),
-    Format("tiff", _TIFF + _TIFF_DIALECTS, (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), writes=_TIFF),
+    TIFF,
     Format("pictures.png", (".png",), (b"\x89PNG",), writes=(".png",)),
     Format("pictures.jpeg", (".jpg", ".jpeg"), (b"\xff\xd8\xff",)),
     Format("pictures.bmp", (".bmp",)),
@@ -131,6 +135,9 @@ def open_raster(
     chosen = _choose_for(role, location, found) if role else choose(location, found, series)
     with reading(location):
         raster = _detect(location).reader.read(location, chosen)
+    if is_url(location) and _detect(location) is not ZARR:
+        valid = raster.valid and Fetched(raster.valid)
+        raster = replace(raster, pixels=Fetched(raster.pixels), valid=valid)
     if raster.refusal and role != "mask":
         raise InputError(raster.refusal)
     if series is None and not role and (others := sum(not s.auxiliary for s in found) - 1) > 0:
@@ -223,8 +230,11 @@ def _detect(location: str) -> Format:
 
 
 def _detect_url(url: str) -> Format:
-    if any(url.lower().endswith(known.reads) for known in FORMATS):
-        raise InputError(f"Only unzipped zarr is read from a URL. Download {url} first.")
+    name = hdf5.split(url)[0].lower()
+    for known in filter(lambda known: name.endswith(known.reads), FORMATS):
+        if known in (TIFF, HDF5):
+            return known
+        raise InputError(f"Only TIFF, HDF5 and unzipped zarr are read from a URL. Download {url}.")
     return ZARR
 
 

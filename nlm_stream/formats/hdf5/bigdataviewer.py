@@ -1,12 +1,11 @@
 """BigDataViewer's HDF5: a pyramid for each time point and setup, which is a channel or a view."""
 
 import re
-from pathlib import Path
 from typing import Any
 
 from nlm_stream.formats.hdf5.contents import refuse_broken_links
 from nlm_stream.formats.hdf5.datasets import numbered, stack_of
-from nlm_stream.formats.hdf5.files import h5py
+from nlm_stream.formats.hdf5.files import h5py, location_of
 from nlm_stream.formats.metadata import cf
 from nlm_stream.formats.metadata.bigdataviewer import setup_axes
 from nlm_stream.formats.metadata.steps import Axis, raster_along
@@ -27,7 +26,7 @@ def images(file: Any) -> dict[str, Raster]:
         paths = {(t,)[: len(outer)]: path for t, path in enumerate(cells)}
         pixels = stack_of(file, paths, (*outer, *file[cells[0]].shape))
         axes = [Axis("t")] * len(outer) + setup_axes(pixels.location, number)
-        files = {pixels.location, *(str(Path(file[p].file.filename).absolute()) for p in cells)}
+        files = {pixels.location, *(location_of(file[p].file) for p in cells)}
         native = {"BigDataViewer transforms": True}
         raster = raster_along(axes, pixels, native=native, files=tuple(sorted(files)))
         found[setup] = unsigned(raster) if holds(file, cells[0]) else raster

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.hdf5.datasets import dtype_of
-from nlm_stream.formats.hdf5.files import h5py
+from nlm_stream.formats.hdf5.files import h5py, refuse_other_files
 from nlm_stream.formats.metadata.cf import text_of
 from nlm_stream.formats.raster import Series
 
@@ -139,6 +139,7 @@ def refuse_broken_links(file: Any, paths: Sequence[str]) -> None:
         is_group = isinstance(group, h5py.Group)
         link = group.get(posixpath.basename(path), getlink=True) if is_group else None
         if isinstance(link, h5py.ExternalLink):
+            refuse_other_files(file, path)
             raise InputError(
                 f"{file.filename}/{path} is a link into {link.filename}, which is missing or "
                 "damaged. Copy that file too, to the same place relative to this one."

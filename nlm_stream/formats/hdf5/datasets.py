@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,15 @@ from numpy.typing import NDArray
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.assembled import Assembled
+from nlm_stream.formats.fetched import Status, status_of
 from nlm_stream.formats.format import reading
-from nlm_stream.formats.hdf5.files import h5py, load_filters, open_file
+from nlm_stream.formats.hdf5.files import (
+    h5py,
+    load_filters,
+    location_of,
+    open_file,
+    refuse_other_files,
+)
 from nlm_stream.formats.hdf5.sources import (
     Source,
     absent,
@@ -26,6 +32,7 @@ from nlm_stream.formats.hdf5.sources import (
 from nlm_stream.formats.raster import Stored
 from nlm_stream.formats.raw import read_box
 from nlm_stream.geometry.regions import Region, Shape, clamp, extent, relative
+from nlm_stream.storage.locations import is_url
 
 _MOST_OPEN = 16
 """How many files of a virtual dataset one read holds open, if it can be split."""
@@ -43,6 +50,8 @@ class Hdf5Pixels(Stored):
     dtype: np.dtype[Any]
     chunks: Shape
     decoded_bytes: int = 0
+    status: Status | None = None
+    """Of a URL, so that a read need not ask for it."""
     sources: tuple[Source, ...] = ()
     """The parts of a virtual dataset."""
     frames: tuple[range, ...] = ()
@@ -92,7 +101,7 @@ class Hdf5Pixels(Stored):
         if self.held:  # False once the caller has closed it.
             yield self.held
             return
-        with open_file(self.file) as file:
+        with open_file(self.file, self.status) as file:
             dataset = file[self.path]
             load_filters(dataset)
             yield dataset
@@ -120,12 +129,14 @@ def pixels_of(file: Any, path: str, frames: tuple[range, ...] = ()) -> Hdf5Pixel
     dataset = file[path]
     if not isinstance(dataset, h5py.Dataset) or not dataset.shape:
         raise InputError(f"{file.filename}/{path} is not an array. Name one that holds an image.")
+    refuse_other_files(file, path)
     load_filters(dataset)
-    name = str(Path(file.filename).absolute())
+    name = location_of(file)
+    status = status_of(name) if is_url(name) else None
     sources = virtual_sources(dataset)
     chunks, size = largest_chunk(dataset, sources)
     chunks = tuple(map(min, chunks, dataset.shape)) if sources else chunks
-    pixels = Hdf5Pixels(name, path, dataset.shape, dtype_of(dataset), chunks, size, sources)
+    pixels = Hdf5Pixels(name, path, dataset.shape, dtype_of(dataset), chunks, size, status, sources)
     if not frames:
         return pixels
     return replace(pixels, shape=(sum(map(len, frames)), *dataset.shape[1:]), frames=frames)
@@ -141,6 +152,7 @@ def stack_of(file: Any, paths: dict[Shape, str], shape: Shape) -> Assembled:
                 f"{file.filename} is incomplete: the volume at {index} of its shape {shape} is "
                 "missing or too small. Export it again, or add the path of one dataset to its name."
             )
+        refuse_other_files(file, paths[index])
     first = pixels_of(file, max(paths.values(), key=lambda path: largest_chunk(file[path], ())[1]))
     dtype = np.result_type(*{dtype_of(file[path]) for path in paths.values()})
     chunks = (*(1,) * outer, *map(min, first.chunks, shape[outer:]))
@@ -152,14 +164,14 @@ def stack_of(file: Any, paths: dict[Shape, str], shape: Shape) -> Assembled:
 def _read_part(
     like: Hdf5Pixels, paths: dict[Shape, str], index: Shape, region: Region
 ) -> NDArray[Any]:
-    _check_index(like.file, paths[index], Path(like.file).stat().st_mtime_ns)
+    _check_index(like.file, paths[index], like.status or status_of(like.file))
     return replace(like, path=paths[index])[region]
 
 
 @lru_cache(maxsize=1024)
-def _check_index(name: str, path: str, stamp: int) -> None:
+def _check_index(name: str, path: str, status: Status) -> None:
     """Only when a volume is first read, since a file may hold thousands."""
-    with _lock, open_file(name) as file:
+    with _lock, open_file(name, status) as file:
         absent(file[path], ())
 
 

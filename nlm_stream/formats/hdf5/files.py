@@ -1,15 +1,28 @@
 """Opening an HDF5 file, with the compression plugins that it needs."""
 
 import errno
+import gc
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 from nlm_stream.errors import InputError
 from nlm_stream.extras import import_extra
+from nlm_stream.formats.fetched import Status, open_bytes, status_of
+from nlm_stream.storage.locations import is_url
 
 h5py = import_extra("h5py", "hdf5")
 
+_one_remote_file = threading.RLock()
 
-def open_file(name: str) -> Any:
+
+def open_file(name: str, status: Status | None = None) -> Any:
+    """For a `with` statement. `status` is as for `open_bytes`."""
+    if is_url(name):
+        return _open_url(name, status or status_of(name))
     try:
         return h5py.File(name, "r")
     except OSError as error:
@@ -25,6 +38,37 @@ def open_file(name: str) -> Any:
                 "program has crashed, run `h5clear -s` on the file."
             ) from error
         raise
+
+
+@contextmanager
+def _open_url(url: str, status: Status) -> Iterator[Any]:
+    """h5py holds its lock while it waits for fsspec's thread, whose garbage may need that lock."""
+    with _one_remote_file:
+        collects = gc.isenabled()
+        gc.disable()
+        try:
+            with h5py.File(open_bytes(url, status), "r") as file:
+                yield file
+        finally:
+            if collects:
+                gc.enable()
+
+
+def location_of(file: Any) -> str:
+    """The absolute path or the URL of an open file."""
+    return unquote(file.filename) if is_url(file.filename) else str(Path(file.filename).absolute())
+
+
+def refuse_other_files(file: Any, path: str) -> None:
+    """From a URL, HDF5 would seek what lies in other files in this one."""
+    if is_url(file.filename):
+        dataset = file.get(path)
+        is_linked = dataset is None or dataset.file.filename != file.filename
+        if is_linked or dataset.is_virtual or dataset.external:
+            raise InputError(
+                f"{location_of(file)}/{path} has its pixels in other files, which a URL does not "
+                "reach. Name the file that holds them, or download them all."
+            )
 
 
 def filters_of(dataset: Any) -> list[int]:

@@ -5,7 +5,6 @@ import posixpath
 import re
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 from string import digits
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 
 from nlm_stream.formats.hdf5.contents import frame_kinds, image_key, parent_of, signal_of
 from nlm_stream.formats.hdf5.datasets import Hdf5Pixels
-from nlm_stream.formats.hdf5.files import h5py
+from nlm_stream.formats.hdf5.files import h5py, location_of
 from nlm_stream.formats.hdf5.sources import absent, raw_files
 from nlm_stream.formats.metadata import cf, record
 from nlm_stream.formats.metadata.axis_names import axis_letters
@@ -37,8 +36,7 @@ _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 def files_of(dataset: Any, pixels: Hdf5Pixels) -> tuple[str, ...]:
     parts = [name for source in pixels.sources for name in (*source.files, *source.raw_files)]
-    own = str(Path(dataset.file.filename).absolute())
-    return tuple(sorted({pixels.file, own, *raw_files(dataset), *parts}))
+    return tuple(sorted({pixels.file, location_of(dataset.file), *raw_files(dataset), *parts}))
 
 
 def raster_of(file: Any, pixels: Hdf5Pixels) -> Raster:

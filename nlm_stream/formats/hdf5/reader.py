@@ -6,13 +6,12 @@ from typing import Any
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.format import Reader, reading
-from nlm_stream.formats.hdf5 import bigdataviewer, contents, imaris, minc
+from nlm_stream.formats.hdf5 import bigdataviewer, contents, imaris, minc, names
 from nlm_stream.formats.hdf5.datasets import Hdf5Pixels, pixels_of
 from nlm_stream.formats.hdf5.files import h5py, open_file
 from nlm_stream.formats.hdf5.meaning import raster_of
 from nlm_stream.formats.raster import Raster, Series
 from nlm_stream.geometry.regions import whole
-from nlm_stream.storage.locations import split_at_file
 
 
 def wrap(dataset: Any) -> Raster:
@@ -42,7 +41,7 @@ def _laid_out(file: Any, inside: str) -> dict[str, Raster]:
 
 
 def _series(location: str) -> list[Series]:
-    name, inside = split_at_file(location)
+    name, inside = names.split(location)
     with open_file(name) as file:
         if found := _laid_out(file, inside):
             return [Series(path, r.pixels.shape, r.pixels.dtype) for path, r in found.items()]
@@ -53,7 +52,7 @@ def _series(location: str) -> list[Series]:
 
 
 def _read(location: str, series: Series) -> Raster:
-    name, _ = split_at_file(location)
+    name, _ = names.split(location)
     with open_file(name) as file:
         if found := _laid_out(file, series.path):
             return found[series.path]

@@ -5,12 +5,14 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from nlm_stream.formats.metadata.steps import Axis
+from nlm_stream.storage.locations import read_file
 
 
 def setup_axes(container: str, setup: int) -> list[Axis]:
     """The z, y and x of one of its setups."""
     with suppress(OSError, ElementTree.ParseError, ValueError):
-        for view in ElementTree.parse(Path(container).with_suffix(".xml")).iter("ViewSetup"):
+        xml = read_file(container.removesuffix(Path(container).suffix) + ".xml")
+        for view in ElementTree.fromstring(xml or "").iter("ViewSetup"):
             if int(view.findtext("id", "")) == setup:
                 sizes = view.findtext("voxelSize/size", "").split()[::-1]
                 unit = view.findtext("voxelSize/unit")

@@ -9,11 +9,12 @@ import struct
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from io import SEEK_END
-from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
 import numpy as np
 from tifffile import TIFF
+
+from nlm_stream.formats.fetched import open_bytes
 
 _Entry: TypeAlias = tuple[int, int, int, int]
 """A tag's code, type and count, and its value or where that lies."""
@@ -41,7 +42,7 @@ def count_layouts(path: str, open_end: bool = False) -> int:
 
     With `open_end`, the last page may point to where an instrument would have written the next.
     """
-    with Path(path).open("rb") as file:
+    with open_bytes(path) as file:
         return len({page.layout for page in _directories(file, open_end)})
 
 
@@ -50,7 +51,7 @@ def outline(path: str) -> Hashable:
 
     Raises `ValueError` or `struct.error` for a file that needs a closer look.
     """
-    with Path(path).open("rb") as file:
+    with open_bytes(path) as file:
         pages = list(_directories(file, open_end=False))
         for page in pages:
             offsets, counts = (page.numbers(*codes) for codes in ((273, 324), (279, 325)))
@@ -70,7 +71,7 @@ def outline(path: str) -> Hashable:
 
 def check_plane_index(path: str) -> None:
     """Refuse a Micro-Manager index for which tifffile would set aside gigabytes."""
-    with Path(path).open("rb") as file:
+    with open_bytes(path) as file:
         size = file.seek(0, SEEK_END)
         file.seek(0)
         header = file.read(40).ljust(40, b"\0")

@@ -1,6 +1,5 @@
 """The ways in which a TIFF file marks pixels as missing."""
 
-import os
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -12,6 +11,7 @@ from numpy.typing import NDArray
 
 from nlm_stream.errors import InputError
 from nlm_stream.formats.metadata import cf
+from nlm_stream.formats.pictures.side_files import is_there
 from nlm_stream.formats.raster import Pixels, Raster
 from nlm_stream.formats.tiff import tags
 from nlm_stream.formats.tiff.opening import open_tiff
@@ -33,7 +33,7 @@ def with_missing(raster: Raster, path: str, stack: PageStack, masks: Sequence[Pa
     for mask in masks:
         if (shape := _fitted(mask, raster)) is not None:
             return replace(raster, valid=stack_pixels(replace(mask, shape=shape), fill=0))
-    if not stack.auxiliary and os.access(side := f"{path}.msk", os.F_OK):
+    if not stack.auxiliary and is_there(side := f"{path}.msk"):
         return replace(raster, valid=_side_mask(side, raster), files=(*raster.files, side))
     if stack.keyframe.is_pilatus and raster.pixels.dtype.kind == "i":
         # The gaps between the detector's modules are -1, and its bad pixels -2.

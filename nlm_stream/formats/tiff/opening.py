@@ -15,12 +15,14 @@ from typing import Any
 from tifffile import TiffFile, TiffPage, TiffPageSeries
 
 from nlm_stream.errors import InputError
+from nlm_stream.formats.fetched import open_bytes, status_of
 from nlm_stream.formats.format import reading
 from nlm_stream.formats.metadata.ome_xml import OmeDocument, OmeImage, legal_xml, parse_ome_document
 from nlm_stream.formats.tiff.dialects import scanimage
 from nlm_stream.formats.tiff.directories import check_plane_index, count_layouts
 from nlm_stream.formats.tiff.pages import check_extent
 from nlm_stream.formats.tiff.stacks import BARE, Page, PageStack, joined, whole_steps
+from nlm_stream.storage.locations import is_url
 
 _log = logging.getLogger(__name__)
 
@@ -70,7 +72,7 @@ def open_tiff(*paths: str, alone: bool = False) -> Iterator[Opened]:
     If `alone`, a file stands for its own pages even where it belongs to a set.
     """
     with reading(paths[0]), _quietly(), ExitStack() as files:
-        tiff = files.enter_context(TiffFile(paths[0]))
+        tiff = files.enter_context(_tiff_file(paths[0]))
         if not tiff.pages:
             raise ValueError("the directory of its first page is missing")
         if scanimage.is_scanimage(tiff):
@@ -80,14 +82,18 @@ def open_tiff(*paths: str, alone: bool = False) -> Iterator[Opened]:
             yield _open_series(paths[0], tiff, alone, files)
 
 
+def _tiff_file(path: str, **options: Any) -> TiffFile:
+    return TiffFile(open_bytes(path, status_of(path)) if is_url(path) else path, **options)
+
+
 def _scanimage_pages(path: str) -> list[Page]:
     """The file is closed again, since an acquisition may have thousands."""
-    with reading(path), Path(path).open("rb") as file:
-        is_linked = b"+" in file.read(4) or Path(path).stat().st_size < scanimage.LARGEST_LINKED
+    with reading(path), open_bytes(path) as file:
+        is_linked = b"+" in file.read(4) or status_of(path).size < scanimage.LARGEST_LINKED
         if is_linked and count_layouts(path, open_end=True) > 1:
             raise ValueError("its frames differ in size or type")
         # With the flag, tifffile only estimates where the pages lie.
-        with TiffFile(path, is_scanimage=not is_linked) as tiff:
+        with _tiff_file(path, is_scanimage=not is_linked) as tiff:
             return scanimage.read_pages(tiff)
 
 
@@ -102,12 +108,12 @@ def _open_series(path: str, tiff: TiffFile, alone: bool, files: ExitStack) -> Op
         )
     if alone and (len(ome.files) > 1 if ome else is_acquired):
         ignored: dict[str, Any] = dict.fromkeys(_JOINING, False)
-        tiff = files.enter_context(TiffFile(path, **ignored))
+        tiff = files.enter_context(_tiff_file(path, **ignored))
     elif ome is not None:
         _check_members(path, ome, is_acquired)
         if not is_acquired:
             _check_plane_count(ome)
-        tiff = files.enter_context(TiffFile(ome.root, omexml=ome.xml))
+        tiff = files.enter_context(_tiff_file(ome.root, omexml=ome.xml))
     # NDPI has pointers of its own kind.
     if not tiff.is_ndpi and count_layouts(path, open_end=is_acquired) > 1:
         # tifffile compares only a few pages before it takes all to be like the first.
@@ -236,7 +242,7 @@ def _check_members(path: str, ome: _OmeSet, open_end: bool) -> None:
 
 def _check_plane_count(ome: _OmeSet) -> None:
     """tifffile sets aside a place for each plane that is described, however many that is."""
-    most = sum(Path(file).stat().st_size for file in ome.files) // _LEAST_PAGE_BYTES
+    most = sum(status_of(file).size for file in ome.files) // _LEAST_PAGE_BYTES
     for element in re.findall(r"<(?:\w+:)?(?:Pixels|TiffData)\s[^>]*", ome.xml):
         counts = re.findall(r"\b(?:Size[ZCT]|PlaneCount|NumPlanes)=.(\d+)", element)
         if (planes := prod(map(int, counts))) > max(most, 1 << 16):
@@ -244,6 +250,8 @@ def _check_plane_count(ome: _OmeSet) -> None:
 
 
 def _require(path: str, member: Path) -> None:
+    if is_url(path):
+        raise InputError(f"{path} belongs to a set of OME-TIFF files. Download them all first.")
     if not member.is_file():
         raise InputError(
             f"{member} is missing, and {Path(path).name} belongs to an OME-TIFF set that needs it. "

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from math import prod
 from operator import add
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -13,12 +12,14 @@ from numpy.typing import NDArray
 from tifffile import TiffPage
 
 from nlm_stream.errors import InputError
+from nlm_stream.formats.fetched import open_bytes
 from nlm_stream.formats.format import reading
 from nlm_stream.formats.raster import Pixels, Stored
 from nlm_stream.formats.raw import open_raw, read_box
 from nlm_stream.formats.tiff.decoding import Decoder, decoder
 from nlm_stream.formats.tiff.stacks import Page, PageStack
 from nlm_stream.geometry.regions import Region, Shape, clamp, extent, pieces, relative
+from nlm_stream.storage.locations import is_url
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class _Page:
     def read(self, box: Region, values: NDArray[Any], fill: float) -> None:
         segment, grid = self.coding.segment, self.coding.grid
         strides = [prod(grid[axis + 1 :]) for axis in range(len(grid))]
-        with Path(self.path).open("rb", buffering=-1 if self.coding.raw is None else 0) as file:
+        with open_bytes(self.path, buffering=-1 if self.coding.raw is None else 0) as file:
             for index, part in pieces(box, segment):
                 number = sum(i * stride for i, stride in zip(index, strides, strict=True))
                 covered = tuple(
@@ -90,7 +91,9 @@ class PagedPixels(Stored):
 
     @cached_property
     def chunks(self) -> Shape:
-        segments = {page.coding.segment for page in self.pages if page.coding.raw is None}
+        # A request costs more than the rest of a raw tile.
+        fetched = is_url(self.pages[0].path) and self.pages[0].coding.grid[3] > 1
+        segments = {p.coding.segment for p in self.pages if p.coding.raw is None or fetched}
         sizes = dict(zip(self.page_axes, map(max, zip(*segments, strict=True)), strict=False))
         return tuple(min(sizes.get(axis, 1), n) for axis, n in enumerate(self.shape))
 

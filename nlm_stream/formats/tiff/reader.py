@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from tifffile import PHOTOMETRIC
 
 from nlm_stream.errors import InputError
+from nlm_stream.formats.fetched import status_of
 from nlm_stream.formats.format import Reader, reading
 from nlm_stream.formats.metadata.appearance import BILEVEL_REFUSAL
 from nlm_stream.formats.metadata.calibration import Calibration
@@ -148,9 +149,8 @@ class _Index:
 
 
 def _stamp(entries: Sequence[Entry]) -> int:
-    """A number that changes with the files, and is the same on every machine that shares them."""
     files = {file for e in entries if isinstance(e.found, Raster) for file in e.found.files}
-    return sum(status.st_size + status.st_mtime_ns for status in (Path(f).stat() for f in files))
+    return sum(status_of(file).stamp for file in files)
 
 
 _index = _Index()
