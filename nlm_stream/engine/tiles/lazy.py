@@ -102,8 +102,10 @@ def _with_halos(array: Array, depth: Shape) -> da.Array:
     )
     token = uuid.uuid4().hex
     tasks: dict[Any, Any] = {}
-    shape, name = tuple(map(sum, chunks)), f"halo-{token}"
-    outline = da.empty(shape, chunks=chunks, dtype=array.dtype, name=name)
+    # It only lends its keys and chunks, and its function is never called.
+    outline = array.map_blocks(
+        _faces, depth, chunks=chunks, meta=_meta(array), name=f"halo-{token}"
+    )
     keys = (flatten(each.__dask_keys__()) for each in (array, outline))
     for chunk, key in zip(*keys, strict=True):
         sides = zip(chunk[1:], array.numblocks, depth, strict=True)
@@ -116,7 +118,7 @@ def _with_halos(array: Array, depth: Shape) -> da.Array:
     rebuild, arguments = outline.__dask_postpersist__()
     graph = array.__dask_graph__()
     if isinstance(graph, HighLevelGraph):
-        return rebuild(HighLevelGraph.from_collections(name, tasks, [array]), *arguments)
+        return rebuild(HighLevelGraph.from_collections(outline.name, tasks, [array]), *arguments)
     return rebuild({**graph, **tasks}, *arguments)
 
 

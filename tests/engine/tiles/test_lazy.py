@@ -87,6 +87,9 @@ masks = [mask, da.from_array(mask, 25), mask]
 for each in da.from_array(image, (1, 16, 3)), da.from_array(store, 24), store:
     lazy = nlm.denoise(each, method, axes="tyx", mask=masks.pop())
     assert np.array_equal(lazy.compute(), expected)
+alike = da.from_array(image, 16), da.from_array(image * mask, 16)
+lazy = nlm.denoise(alike[0], method, axes="tyx", mask=alike[1])
+assert np.array_equal(lazy.compute(), expected)
 out = sys.argv[1] + "/out.zarr"
 nlm.denoise_file(da.from_array(image, 16), out, method, axes="tyx", mask=mask, tile=20)
 assert np.array_equal(zarr.open_array(out)[...], expected)
