@@ -227,9 +227,9 @@ def denoise_files(
     and large ones in turn with every worker, on one process or one cluster. `progress` counts
     the stage "images".
 
-    A second call does only what is missing. A finished output whose record shows the same pixels
-    and options is left alone, even with `overwrite`, and its report has `tiles_computed` 0. Any
-    other existing output fails, unless `overwrite` is set.
+    A second call does only what is missing. An output that is whole, and whose record shows the
+    same input and options, is left alone, even with `overwrite`; its report has `tiles_computed` 0.
+    Any other existing output fails, unless `overwrite` is set. Calls may share a folder.
 
     Parameters
     ----------
@@ -253,8 +253,8 @@ def denoise_files(
     Raises
     ------
     InputError
-        For what is wrong with the call as a whole, such as two inputs with one output name.
-        Nothing was written.
+        For what is wrong with the call as a whole, such as two inputs with one output name, or
+        options that suit no image. Nothing was written.
     ProcessingError
         If some images failed. It names them all, and is raised once the others are done.
 

@@ -275,8 +275,8 @@ class Options(DenoiseOptions, FitOptions, total=False):
             "INDEX|PATH|all",
             "Which of a file's images to read, as `nlm-stream info` lists them, or all. With "
             '"all", `denoise_file` writes one OME-Zarr in bioformats2raw\'s layout, and a plate '
-            "stays a plate; `denoise_files` writes NAME_s0, NAME_s1 and so on. Thumbnails, labels "
-            'and the like are left out, and a series whose own path is "all" wins.',
+            "stays a plate; `denoise_files` writes NAME_s0, NAME_s1 and so on, if several. "
+            'Thumbnails, labels and the like are left out, and a series with the path "all" wins.',
             identity=False,
         ),
     ]
