@@ -50,8 +50,12 @@ class Placed:
     def cut(self, box: Box) -> Self:
         return type(self)(self[box], box)
 
-    def mirrored(self, box: Box, mode: Literal["reflect", "symmetric"] = "reflect") -> Floats:
+    def mirrored(self, box: Box) -> Floats:
         """The values of a box that holds this one, and goes on beyond the image's edges."""
+        return self.padded(box, "reflect")
+
+    def padded(self, box: Box, mode: Literal["reflect", "symmetric", "constant"]) -> Floats:
+        """The same, by another of `numpy.pad`'s rules."""
         margins = zip(self.box.start - box.start, box.stop - self.box.stop, strict=True)
         return np.pad(self.values, [(0, 0), *margins], mode=mode)
 

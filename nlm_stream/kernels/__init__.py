@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from nlm_stream.kernels.filters import moments as moments
     from nlm_stream.kernels.filters import motion as motion
     from nlm_stream.kernels.filters import spikes as spikes
+    from nlm_stream.kernels.filters import spots as spots
     from nlm_stream.kernels.filters import stencils as stencils
     from nlm_stream.kernels.nlm import distances as distances
     from nlm_stream.kernels.nlm import edge_search as edge_search

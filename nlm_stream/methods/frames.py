@@ -9,17 +9,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nlm_stream import kernels
 from nlm_stream.geometry.blocks import Floats, Triple, add, trim
 from nlm_stream.geometry.cells import Box, CellGrid, Placed, pooled
 from nlm_stream.methods.block import Block
 from nlm_stream.methods.colour import mix, noise_powers
-from nlm_stream.methods.shrinking import stack, variances_in
+from nlm_stream.methods.shrinking import blended, means_in, stack, variances_in
 from nlm_stream.noise import spectra
 
 # By the number of spatial axes: the cells that are shrunk, those that move, and how far they may.
@@ -75,7 +73,7 @@ def merged(block: Block, others: Sequence[Block], halo: Triple, ndim: int) -> Bl
     variance = variances_in(grid, block.noise, ours, our_level)
     detail = _split(block, ours, grid, variance, block.has_invalid)[1]
     smoothed, least_error = _smoothed(block, moving, ndim), _smoothed_noise(block, ndim)
-    event = _spread(1 / (_PIXEL**2 * variance * np.ones(grid.counts)), grid)
+    event = blended(1 / (_PIXEL**2 * variance * np.ones(grid.counts)), grid)
 
     total = np.zeros_like(ours)
     weights, squares = np.ones((2, *ours.shape[1:]), np.float32)
@@ -99,13 +97,13 @@ def merged(block: Block, others: Sequence[Block], halo: Triple, ndim: int) -> Bl
         change *= event
         change *= change
         change += 1
-        share = np.divide(_spread(agreement, grid), change, out=change)
+        share = np.divide(blended(agreement, grid), change, out=change)
         if has_invalid:
             np.nan_to_num(share, copy=False)
             np.nan_to_num(noise, copy=False)
         weight = share
         if other.level is not None:  # A noisier frame counts for less.
-            weight = share * _spread(np.minimum(variance / their_variance, 4), grid)
+            weight = share * blended(np.minimum(variance / their_variance, 4), grid)
         noise *= weight
         total += noise
         weights += weight
@@ -114,9 +112,9 @@ def merged(block: Block, others: Sequence[Block], halo: Triple, ndim: int) -> Bl
     total /= weights
     # The frame keeps its own brightness over wider areas, so that a bleaching curve stays true.
     drift = pooled(
-        np.concatenate([_means(total, grid), np.ones((1, *grid.counts), "f4")]), _AREA[ndim]
+        np.concatenate([means_in(total, grid), np.ones((1, *grid.counts), "f4")]), _AREA[ndim]
     )
-    total -= stack([_spread(each, grid) for each in drift[:-1] / drift[-1]])
+    total -= stack([blended(each, grid) for each in drift[:-1] / drift[-1]])
     total += ours
     level = (squares / np.square(weights)) ** _YIELD * (1 if our_level is None else our_level)
     values, levels = (
@@ -127,15 +125,10 @@ def merged(block: Block, others: Sequence[Block], halo: Triple, ndim: int) -> Bl
 
 def _noise_of_means(block: Block, gaps: Floats, grid: CellGrid, variance: Floats | float) -> Floats:
     """Shrinkage keeps each cell's mean, so this finds the noise in those."""
-    means = _means(gaps, grid)
+    means = means_in(gaps, grid)
     power = float(noise_powers(block.noise, grid.sides)[0].flat[0]) / math.prod(grid.sides)
     means /= 1 + np.square(np.square(means) / (_MEAN**2 * power * variance))
-    return stack([_spread(each, grid) for each in means])
-
-
-def _means(values: Floats, grid: CellGrid) -> Floats:
-    means = [kernels.overlap.cell_means(each, grid.local_starts, grid.sides) for each in values]
-    return np.nan_to_num(stack(means))
+    return stack([blended(each, grid) for each in means])
 
 
 def _agreement(detail: Floats, changed: Floats, size: int, ndim: int) -> Floats:
@@ -189,8 +182,3 @@ def _split(
     ]
     noise = mix(basis.T, stack([each.change for each in parts]))
     return np.negative(noise, out=noise), np.mean([each.kept for each in parts], axis=0)
-
-
-def _spread(numbers: NDArray[Any], grid: CellGrid) -> Floats:
-    windows = [np.hanning(side + 2)[1:-1].astype(np.float32) for side in grid.sides]
-    return kernels.overlap.blend(numbers.astype(np.float32), grid.local_starts, windows)

@@ -20,16 +20,16 @@ _SIGMAS = 3.5
 _SHARPNESS = 1.4
 
 
-def replaced(block: Block) -> Block:
-    """The block without them. Its outermost `REACH` pixels mean nothing."""
+def replaced(block: Block, sigmas: float = _SIGMAS, rounds: int = _ROUNDS) -> Block:
+    """The block without them. Its outermost pixels mean nothing: two for each round."""
     samples = []
     for noise, values in zip(block.noise, block.values, strict=True):
-        line, sigmas = (
+        line, limit = (
             (noise.intercept, noise.slope, noise.floor),
-            _SIGMAS * noise.unevenness[1] ** 0.5,
+            sigmas * noise.unevenness[1] ** 0.5,
         )
-        for _ in range(_ROUNDS):
-            values = kernels.spikes.without_spikes(values, line, sigmas, _SHARPNESS)
+        for _ in range(rounds):
+            values = kernels.spikes.without_spikes(values, line, limit, _SHARPNESS)
         samples.append(values)
     return replace(block, values=stack(samples))
 

@@ -3,6 +3,7 @@
 from functools import reduce
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nlm_stream import kernels
 from nlm_stream.geometry.blocks import Floats
@@ -30,6 +31,18 @@ def variances_in(
         variances = (each.variance(np.nan_to_num(means(values))) for each, values in samples)
         variance = reduce(np.add, variances) / np.float32(len(noise))
     return variance if level is None else variance * means(level)
+
+
+def means_in(values: Floats, grid: CellGrid) -> Floats:
+    """The mean of each sample in each cell, or 0 where it has no valid pixel."""
+    means = [kernels.overlap.cell_means(each, grid.local_starts, grid.sides) for each in values]
+    return np.nan_to_num(stack(means))
+
+
+def blended(numbers: ArrayLike, grid: CellGrid) -> Floats:
+    """A smooth (z, y, x) array over the grid's box, from a number for each cell."""
+    windows = [np.hanning(side + 2)[1:-1].astype(np.float32) for side in grid.sides]
+    return kernels.overlap.blend(np.asarray(numbers, np.float32), grid.local_starts, windows)
 
 
 def shrink_samples(

@@ -30,6 +30,8 @@ def auto(image, stable, variance, power, lowest, search, strength):
     correction = 0.7 * (wiener - pilot)
     if len(space) == 2 and min(map(len, grid(space, (8, 8), 4))) >= 8:
         correction += coarse(pilot, lambda m: variance(m) * lowest * (1.75 * strength) ** 2)
+    around = blend(pilot, starts, sides, lambda cell: variance(np.nan_to_num(cell)))
+    correction *= np.minimum(3 * variance(pilot) / around, 1)
     limit = 0.9 * strength * np.sqrt(variance(pilot))
     return pilot + np.clip(correction, -limit, limit)
 
@@ -50,6 +52,16 @@ def boxes(starts, sides):
 def valid_mean(values, axis):
     count = np.isfinite(values).sum(axis, keepdims=True)
     return np.nansum(values, axis, keepdims=True) / np.where(count, count, np.nan)
+
+
+def blend(image, starts, sides, of_mean):
+    """A function of each cell's mean, averaged over the cells under Hann windows."""
+    window = reduce(np.multiply.outer, [np.hanning(side + 2)[1:-1] for side in sides])
+    total, weights = np.zeros((2, *image.shape))
+    for box in boxes(starts, sides):
+        total[box] += window * of_mean(valid_mean(image[box], tuple(range(1, image.ndim))))
+        weights[box] += window
+    return total / weights
 
 
 def transform(block):

@@ -6,16 +6,33 @@ import numpy as np
 from scipy.fft import dct
 
 from nlm_stream.noise.model import Noise
+from tests.methods.auto_reference import blend, grid
+from tests.methods.sparing_reference import spared
 
 
 def denoise(noisy, first, second, guard, noise=None, pilot=None):
     """A step is (side, patches, grid, radius). `noisy` is in units of sigma."""
-    noisy = noisy.astype(float)
     noise = noise or Noise(1.0)
+    settings = first, second, guard, noise, pilot
+    return spared(noisy.astype(float), lambda plain: both_steps(plain, *settings), noise)
+
+
+def both_steps(noisy, first, second, guard, noise, pilot):
     guide = step(noisy, noisy, *first, guard, noise)
     if pilot is None:
-        return step(noisy, guide, *second, None, noise)
-    return 0.7 * step(noisy, (guide + pilot) / 2, *second, None, noise) + 0.3 * pilot
+        result = step(noisy, guide, *second, None, noise)
+    else:
+        share = np.clip(0.5 * noise.slope**2 / noise.variance(pilot), 0.3, 1)
+        result = step(noisy, (guide + pilot) / 2, *second, None, noise)
+        result += share * (pilot - result)
+    flat = noisy.shape[1] == 1
+    sides = np.minimum((1, 24, 24) if flat else 8, noisy.shape[1:])
+    starts = [
+        grid([n], [side], 12 if flat else 4)[0]
+        for n, side in zip(noisy.shape[1:], sides, strict=True)
+    ]
+    share = np.sqrt(sides.prod() / (576 if flat else 512))
+    return result + share * blend(noisy - result, starts, sides, np.nan_to_num)
 
 
 def step(noisy, guide, side, patches, grid, radius, guard, noise):

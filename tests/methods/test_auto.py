@@ -19,7 +19,7 @@ from nlm_stream.methods.auto.prior import Prior
 from nlm_stream.methods.block import make_block
 from nlm_stream.methods.model.model import channels_of
 from nlm_stream.noise.model import Noise
-from tests.methods import auto_reference
+from tests.methods import auto_reference, sparing_reference
 
 
 def scene(shape):
@@ -41,16 +41,20 @@ def expected(image, model):
     """The reference's result for (samples, *space), given the model's noise and radii."""
     channel = channels_of(model)[0]
     found, ndim = channel.noise[0], image.ndim - 1
-    values = image / found.sigma
-    return found.sigma * auto_reference.auto(
-        values,
-        found.stabilise(values),
-        found.variance,
-        lambda sides: found.power((1, *sides)[-3:]).reshape(sides),
-        found.spectrum[0],
-        channel.filter.search[-ndim:],
-        channel.filter.strength,
-    )
+    strength = channel.filter.strength
+
+    def denoise(values):
+        return auto_reference.auto(
+            values,
+            found.stabilise(values),
+            found.variance,
+            lambda sides: found.power((1, *sides)[-3:]).reshape(sides),
+            found.spectrum[0],
+            channel.filter.search[-ndim:],
+            strength,
+        )
+
+    return found.sigma * sparing_reference.spared(image / found.sigma, denoise, found, strength)
 
 
 @pytest.mark.parametrize("holes", [False, True])

@@ -14,7 +14,7 @@ from scipy import ndimage
 
 import nlm_stream as nlm
 from nlm_stream.engine.plan.costs import _KERNEL_BYTES
-from nlm_stream.geometry.blocks import Geometry, StoredBlock
+from nlm_stream.geometry.blocks import Geometry, StoredBlock, add
 from nlm_stream.methods.base import Channel
 from nlm_stream.methods.bayes.method import BayesFilter
 from nlm_stream.methods.block import make_block
@@ -93,7 +93,8 @@ def test_given_radii_set_both_steps(samples):
 def test_real_noise_agrees_with_the_reference(noise):
     _, noisy = scene((1, 1, 40, 44))
     fitted = fit(noisy.shape, noise=noise)
-    pilot = noisy + fitted.pilot.change(tile_of(noisy, fitted.pilot.halo, noise))
+    tile = tile_of(noisy, fitted.pilot.reach, noise)
+    pilot = noisy + fitted.pilot.change_in(tile, tile.core)
     steps = astuple(fitted.first), astuple(fitted.second), fitted.guard
     result = noisy + fitted.change(tile_of(noisy, fitted.halo, noise))
     assert_agrees(result, reference.denoise(noisy, *steps, noise, pilot))
@@ -138,11 +139,12 @@ def test_chunks_give_the_same_bits_with_estimated_noise():
     np.testing.assert_array_equal(lazy.compute(), nlm.denoise(counts, model))
 
 
-def test_the_halo_sums_the_windows_of_both_steps():
-    assert fit((1, 1, 99, 99)).halo == (0, 75, 75)
-    assert fit((1, 99, 99, 99)).halo == (15, 15, 15)
+def test_the_halo_sums_the_windows_of_both_steps_and_the_stages_around_them():
+    in_2d, in_3d = (0, 23 + 11 + 2, 23 + 11 + 2), (7 + 5, 7 + 5 + 2, 7 + 5 + 2)
+    assert fit((1, 1, 99, 99)).halo == add((0, 75, 75), in_2d)
+    assert fit((1, 99, 99, 99)).halo == add((15, 15, 15), in_3d)
     method = nlm.Bayes(patch_radius=(0, 1, 2), search_radius=(1, 2, 3))
-    assert fit((1, 99, 99, 99), method).halo == (4, 12, 20)
+    assert fit((1, 99, 99, 99), method).halo == add((4, 12, 20), in_2d)
 
 
 def test_patches_and_windows_follow_the_voxel_size():

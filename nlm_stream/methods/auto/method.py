@@ -11,9 +11,11 @@ from nlm_stream.geometry.blocks import Floats, Triple, add
 from nlm_stream.geometry.cells import Box, Placed
 from nlm_stream.methods.auto.passes import CoarseGrid, Passes, is_flat, reach
 from nlm_stream.methods.auto.prior import Prior
-from nlm_stream.methods.base import Channel, Filter, Method
+from nlm_stream.methods.base import Channel, Method
 from nlm_stream.methods.block import Block
 from nlm_stream.methods.colour import noise_shares
+from nlm_stream.methods.shrinking import blended, variances_in
+from nlm_stream.methods.sparing import SparingFilter
 from nlm_stream.noise import bands
 from nlm_stream.noise.model import Noise
 
@@ -27,6 +29,9 @@ _CENTRE_WEIGHT = 0.1
 _WIENER_SHARE = 0.7
 # In sigmas. Unlimited, the DCT's corrections to the means would dim small bright spots.
 _LARGEST_CORRECTION = 0.9
+# A DCT spreads a bright object's noise over its cell, which would dig holes beside it. So the
+# corrections fade at a pixel whose cell has over this many times its variance.
+_UNEVEN_CELL = 3
 # The depth of a cell where planes are at most so unlike. Beyond, it is 2.
 _DEPTHS: dict[float, Depth] = {0.52: 8, 0.67: 4}
 # Noise that is correlated over more pixels than this needs a wider search.
@@ -52,7 +57,7 @@ class Auto(Method):
 
 
 @dataclass(frozen=True, kw_only=True)
-class AutoFilter(Filter):
+class AutoFilter(SparingFilter):
     ndim: Literal[2, 3]
 
     depth: Depth = 8
@@ -60,8 +65,7 @@ class AutoFilter(Filter):
     prior: Prior = Prior()
 
     options = Auto
-    flexible = bounded = True
-    working_arrays = 5.75
+    working_arrays = 7.5
 
     @classmethod
     def fit(cls, method: Auto, channel: Channel) -> Self:
@@ -83,15 +87,19 @@ class AutoFilter(Filter):
         )
 
     @property
-    def halo(self) -> Triple:
+    def reach(self) -> Triple:
         return add(self.patch, self.search, reach(self._depth))
 
     @property
     def _depth(self) -> int:
         return 1 if self.ndim == 2 else self.depth
 
-    def change(self, block: Block) -> Floats:
-        core, passes = block.core, Passes(block, self._depth, self.strength, self.prior)
+    @property
+    def spot_ndim(self) -> int:
+        return 2 if is_flat(self._depth) else 3
+
+    def change_in(self, block: Block, core: Box) -> Floats:
+        passes = Passes(block, self._depth, self.strength, self.prior)
         grid = passes.wiener_grid(core)
         coarse = CoarseGrid.around(core, block.image_shape) if is_flat(self._depth) else None
 
@@ -103,9 +111,14 @@ class AutoFilter(Filter):
         detail *= _WIENER_SHARE
         if coarse:
             detail += passes.coarse_change(coarse, pilot)[core]
-        for noise, each, brightness in zip(block.noise, detail, pilot[core], strict=True):
-            sigma = np.float32(1) if noise.constant else np.sqrt(noise.variance(brightness))
-            limit = sigma * passes.sigma_in(core) * _LARGEST_CORRECTION
+        inner = core.slices_in(grid.box)
+        for noise, each, brightness in zip(block.noise, detail, pilot[grid.box], strict=True):
+            limit = passes.sigma_in(core) * _LARGEST_CORRECTION
+            if not noise.constant:
+                own = noise.variance(brightness[inner])
+                around = blended(variances_in(grid, (noise,), brightness[None], None), grid)
+                each *= np.minimum(_UNEVEN_CELL * own / around[inner], 1)
+                limit = limit * np.sqrt(own)
             np.clip(each, -limit, limit, out=each)
         return change + detail
 

@@ -1,5 +1,6 @@
 """Non-local Bayes: the best quality, at the highest cost."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
@@ -7,13 +8,15 @@ import numpy as np
 
 from nlm_stream import kernels
 from nlm_stream.checks import check_number
-from nlm_stream.geometry.blocks import Floats, Triple, add
-from nlm_stream.geometry.cells import Box, Placed
+from nlm_stream.geometry.blocks import Floats, Triple, add, less
+from nlm_stream.geometry.cells import Box, CellGrid, Placed
 from nlm_stream.methods.auto.method import Auto, AutoFilter
-from nlm_stream.methods.base import Channel, Filter, Method
+from nlm_stream.methods.base import Channel, Method
 from nlm_stream.methods.bayes.steps import Step, choose_step
 from nlm_stream.methods.block import Block
 from nlm_stream.methods.colour import mix, noise_shares
+from nlm_stream.methods.shrinking import blended, means_in, stack
+from nlm_stream.methods.sparing import SparingFilter
 from nlm_stream.noise import spectra
 
 if TYPE_CHECKING:
@@ -22,6 +25,10 @@ if TYPE_CHECKING:
 _GUARD = {2: 0.25, 3: 0.5}
 _PILOT_IN_GUIDE = 0.5
 _PILOT_IN_RESULT = 0.3
+# Below this many photons a pixel, which is variance / slope², the pilot takes over the result.
+_SPARSE_COUNT = 0.5
+# By the number of axes: the cells over which the result keeps the input's mean.
+_MEAN_SIDES = {2: (1, 24, 24), 3: (8, 8, 8)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +50,7 @@ class Bayes(Method):
 
 
 @dataclass(frozen=True, kw_only=True)
-class BayesFilter(Filter):
+class BayesFilter(SparingFilter):
     """The steps hold the sizes in use. `patch` and `search` only sum up the second."""
 
     first: Step
@@ -54,7 +61,6 @@ class BayesFilter(Filter):
     """For noise that is correlated or sparse, much of which survives in a group's mean patch."""
 
     options = Bayes
-    flexible = bounded = True
     # The steps take up to 9 arrays, and the pilot takes a copy of its pixels besides its own.
     working_arrays = max(9, 1 + AutoFilter.working_arrays)
 
@@ -82,23 +88,44 @@ class BayesFilter(Filter):
         return replace(self, strength=strength, pilot=pilot)
 
     @property
-    def halo(self) -> Triple:
-        z, y, x = map(max, self.first.halo, self.pilot.halo if self.pilot else (0, 0, 0))
-        return add((z, y, x), self.second.halo)
+    def reach(self) -> Triple:
+        z, y, x = map(max, self.first.halo, self.pilot.reach if self.pilot else (0, 0, 0))
+        cell = less(_MEAN_SIDES[self.spot_ndim], (1, 1, 1))
+        return add((z, y, x), self.second.halo, cell)
 
-    def change(self, block: Block) -> Floats:
-        core, noisy = block.core, block.placed
+    @property
+    def spot_ndim(self) -> int:
+        return 3 if self.second.side[0] > 2 else 2
+
+    def change_in(self, block: Block, core: Box) -> Floats:
+        # Patches without a photon resemble all others, so groups of sparse counts come out dark.
+        sides = _MEAN_SIDES[self.spot_ndim]
+        grid = CellGrid.over(block.image_shape, sides, [-(-n // 2) for n in sides]).touching(core)
+        change = self._both_steps(block, grid.box)
+        if block.has_invalid:
+            change[np.isnan(block.placed[grid.box])] = np.nan
+        # A cell that a thin image cuts short counts for less, so that it adds no more noise.
+        share = math.sqrt(math.prod(grid.sides) / math.prod(sides))
+        change -= stack([blended(share * means, grid) for means in means_in(change, grid)])
+        return Placed(change, grid.box)[core]
+
+    def _both_steps(self, block: Block, core: Box) -> Floats:
+        noisy = block.placed
         second, box = self.second.groups_for(core, block.image_shape)
         first, outer = self.first.groups_for(box, block.image_shape)
 
-        pilot = self.pilot and Placed(self.pilot.change(block.around(box, self.pilot.halo)), box)
+        pilot = self.pilot and Placed(self.pilot.change_in(block, box), box)
         guide = Placed(self._step(block, first, outer, None), outer)[box]
         if pilot:
             guide += _PILOT_IN_GUIDE * (pilot.values - guide)
         guide = noisy[box] + guide
         change = Placed(self._step(block, second, box, guide), box)[core]
         if pilot:
-            change += _PILOT_IN_RESULT * (pilot[core] - change)
+            for noise, each, own, values in zip(
+                block.noise, change, pilot[core], noisy[core], strict=True
+            ):
+                sparseness = _SPARSE_COUNT * noise.slope**2 / noise.variance(values + own)
+                each += np.clip(sparseness, _PILOT_IN_RESULT, 1) * (own - each)
         return change
 
     def _step(self, block: Block, groups: "Groups", box: Box, guide: Floats | None) -> Floats:

@@ -25,7 +25,7 @@ def blurred(removed: Placed, core: Box, widths: Widths) -> Floats:
     pixel repeated, which keeps the sum over the image.
     """
     radii = reach(widths)
-    values = removed.mirrored(core.grown(radii), "symmetric")
+    values = removed.padded(core.grown(radii), "symmetric")
     missing = np.isnan(values)
 
     def blur(plane: Floats) -> Floats:
