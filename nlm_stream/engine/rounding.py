@@ -21,6 +21,13 @@ _RUN = 64
 _FAINT_STEPS = 5
 """Rounding shifts a smooth area by up to half a step, which is a tenth of this signal."""
 _FAINT_SHARE = 0.25
+_BANDING_SIGMA = 4.5
+"""In steps. Of weaker noise, too little is left in a smooth area to hide the steps of rounding."""
+_ERASED = (
+    "The signal spans only a few steps of {}, so rounding the result will erase or "
+    "shift much of it."
+)
+_BANDED = "Much of the result is so smooth that rounding it to {} will turn its shading into bands."
 _SHARE_OF_SAMPLE = 0.25
 _MOST_READ_WHOLE = 2**27
 """The values of a stored image that can all be checked within seconds."""
@@ -45,12 +52,9 @@ def dtype_losses(
         )
     if not np.can_cast(source.dtype, dtype):
         yield from _clipping(source, dtype, runner)
-    if _rounds_away(source, model, dtype, runner):
+    if loss := _rounding_loss(source, model, dtype, runner):
         wider = "float64" if dtype == np.float32 else "float32"
-        yield (
-            f"The signal spans only a few steps of {dtype}, so rounding the result will erase or "
-            f"shift much of it. Give --dtype {wider} (dtype={wider!r} in Python) to keep it."
-        )
+        yield f"{loss.format(dtype)} Give --dtype {wider} (dtype={wider!r} in Python) to keep it."
 
 
 class _Range(NamedTuple):
@@ -106,6 +110,7 @@ class _Levels(NamedTuple):
     """The lowest valid value."""
     means: NDArray[Any]
     """Of each run of pixels that is not constant."""
+    variances: NDArray[Any]
 
 
 def _levels_of(colours: list[int], block: StoredBlock) -> _Levels:
@@ -114,37 +119,45 @@ def _levels_of(colours: list[int], block: StoredBlock) -> _Levels:
     if values.dtype.kind == "f":
         values = values[np.isfinite(values)]
     if not values.size:
-        return _Levels(math.inf, np.empty(0))
+        return _Levels(math.inf, np.empty(0), np.empty(0))
     length = min(_RUN, values.size)
     runs = values[: values.size // length * length].reshape(-1, length)
-    with np.errstate(over="ignore"):
-        means = runs.mean(axis=1, dtype=np.float64)
-    return _Levels(float(values.min()), means[(runs != runs[:, :1]).any(axis=1)])
+    runs = runs[(runs != runs[:, :1]).any(axis=1)].astype(np.float64)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return _Levels(float(values.min()), runs.mean(axis=1), runs.var(axis=1))
 
 
 def _together(a: _Levels, b: _Levels) -> _Levels:
-    return _Levels(min(a.floor, b.floor), np.concatenate([a.means, b.means]))
+    return _Levels(min(a.floor, b.floor), *map(np.append, a[1:], b[1:]))
 
 
-def _rounds_away(source: Source, model: Model, dtype: np.dtype[Any], runner: Runner | None) -> bool:
-    """Whether much of some channel lies only a few steps of `dtype` above its lowest value."""
+def _rounding_loss(
+    source: Source, model: Model, dtype: np.dtype[Any], runner: Runner | None
+) -> str:
+    """What rounding to `dtype` does to much of some channel, if anything."""
     if dtype.kind == "f" and np.can_cast(source.dtype, dtype):
-        return False
+        return ""
     statistic = Statistic(partial(_levels_of, source.colours), _together, _itself, _always)
     for index, channel in enumerate(channels_of(model)):
         if not channel.filter and source.dtype.kind != "f":
             continue
         if runner is None:
             if dtype.kind != "f" and any(0 < noise.sigma < 1 for noise in channel.noise):
-                return True
+                return _ERASED
             continue
         survey = FirstPass(source, runner, None, index)
-        floor, means = survey(replace(statistic, share=_SHARE_OF_SAMPLE))
+        floor, means, variances = survey(replace(statistic, share=_SHARE_OF_SAMPLE))
         with np.errstate(over="ignore", invalid="ignore"):
             step = np.spacing(np.abs(means).astype(dtype)) if dtype.kind == "f" else 1
             if np.count_nonzero(means - floor < _FAINT_STEPS * step) > _FAINT_SHARE * means.size:
-                return True
-    return False
+                return _ERASED
+        if channel.filter and dtype.kind != "f":
+            sigma = max(noise.sigma for noise in channel.noise)
+            # Runs that hold only weak noise come out smooth, and shading spreads them over steps.
+            plain = means[variances < min(1.5 * sigma**2, _BANDING_SIGMA**2)]
+            if len(plain) > _FAINT_SHARE * len(means) and np.std(plain) > 1:
+                return _BANDED
+    return ""
 
 
 def _itself(part: Any) -> Any:
