@@ -113,6 +113,10 @@ class CellGrid:
     def touching(self, box: Box) -> Self:
         return self.select(self.indices_touching(box))
 
+    def within(self, box: Box) -> Self:
+        overhang = np.subtract(self.sides, 1)
+        return self.touching(Box(box.start + overhang, box.stop - overhang))
+
 
 def pooled(numbers: Floats, radii: Sequence[int]) -> Floats:
     """Sums over neighbouring cells along the last axes, weighted by a tent that is 1 at its tip."""

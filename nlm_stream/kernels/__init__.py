@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from nlm_stream.kernels.filters import gradients as gradients
     from nlm_stream.kernels.filters import moments as moments
     from nlm_stream.kernels.filters import motion as motion
+    from nlm_stream.kernels.filters import runs as runs
     from nlm_stream.kernels.filters import spikes as spikes
     from nlm_stream.kernels.filters import spots as spots
     from nlm_stream.kernels.filters import stencils as stencils

@@ -15,9 +15,12 @@ import numpy as np
 from nlm_stream import kernels
 from nlm_stream.geometry.blocks import Floats, Triple, add, trim
 from nlm_stream.geometry.cells import Box, CellGrid, Placed, pooled
+from nlm_stream.methods import events
+from nlm_stream.methods.base import Filter
 from nlm_stream.methods.block import Block
 from nlm_stream.methods.colour import mix, noise_powers
 from nlm_stream.methods.shrinking import blended, means_in, stack, variances_in
+from nlm_stream.methods.sparing import SparingFilter
 from nlm_stream.noise import spectra
 
 # By the number of spatial axes: the cells that are shrunk, those that move, and how far they may.
@@ -48,7 +51,7 @@ def reach(ndim: int) -> Triple:
     z, y, x = (
         side + moving - 2 + cells * (side // 2) + 2 * bool(cells) for side, moving, cells in sizes
     )
-    return add((z, y, x), _SEARCH[ndim], (ndim - 2, 1, 1))
+    return add((z, y, x), _SEARCH[ndim], (ndim - 2, 1, 1), events.reach(ndim))
 
 
 def overhang(ndim: int) -> Triple:
@@ -62,12 +65,14 @@ def _margin(ndim: int) -> Triple:
     return add(_POOL[ndim], _AREA[ndim], overlapping)
 
 
-def merged(block: Block, others: Sequence[Block], halo: Triple, ndim: int) -> Block:
-    """`block` with less noise, and only `halo` of the `halo + reach` that all blocks come with."""
+def merged(window: Sequence[Block], own: int, filter: Filter, ndim: int) -> Block:
+    """`window[own]` with less noise, and the filter's halo. All come with `reach` more."""
+    block, halo = window[own], filter.halo
     wanted, sides = block.core.grown(halo), _SIDES[ndim]
     inside = wanted.inside(block.image_shape)
     grid = CellGrid.over(block.image_shape, sides, [-(-n // 2) for n in sides])
-    grid = grid.select(grid.indices_touching(inside).grown(_margin(ndim)).inside(grid.counts))
+    touching = grid.indices_touching(inside.grown(events.reach(ndim)))
+    grid = grid.select(touching.grown(_margin(ndim)).inside(grid.counts))
     box, moving = grid.box, grid.box.snapped(_MOVING[ndim])
     ours, our_level = block.placed[box], block.level_in(box)
     variance = variances_in(grid, block.noise, ours, our_level)
@@ -77,7 +82,12 @@ def merged(block: Block, others: Sequence[Block], halo: Triple, ndim: int) -> Bl
 
     total = np.zeros_like(ours)
     weights, squares = np.ones((2, *ours.shape[1:]), np.float32)
-    for other in others:
+    lent = None
+    if isinstance(filter, SparingFilter):
+        lent = events.Events(block, box, own, len(window), min(filter.spot_ndim, ndim))
+    for frame, other in enumerate(window):
+        if frame == own:
+            continue
         around = other.placed[moving.grown(_SEARCH[ndim])]
         guides = smoothed, _smoothed(other, moving, ndim)
         moved = kernels.motion.followed(
@@ -92,8 +102,7 @@ def merged(block: Block, others: Sequence[Block], halo: Triple, ndim: int) -> Bl
             continue
         noise += _noise_of_means(block, gaps, grid, variance + their_variance)
         # A pixel that has plainly changed, as in a flash, takes nothing from the other frame.
-        gaps -= noise
-        change = reduce(np.maximum, np.square(gaps, out=gaps))
+        change = reduce(np.maximum, np.square(gaps - noise))
         change *= event
         change *= change
         change += 1
@@ -108,8 +117,12 @@ def merged(block: Block, others: Sequence[Block], halo: Triple, ndim: int) -> Bl
         total += noise
         weights += weight
         squares += weight * share
+        if lent:
+            lent.add(frame, gaps, noise, weight)
 
     total /= weights
+    if lent:
+        lent.correct(total)
     # The frame keeps its own brightness over wider areas, so that a bleaching curve stays true.
     drift = pooled(
         np.concatenate([means_in(total, grid), np.ones((1, *grid.counts), "f4")]), _AREA[ndim]

@@ -126,3 +126,21 @@ def test_bright_points_leave_no_dark_holes(kind, width):
     beside = ndimage.binary_dilation(bright, iterations=3) & ~bright
     assert np.mean((result < truth / 4)[beside]) < 0.02
     assert result[bright].sum() == pytest.approx(noisy[bright].sum(), rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("slope", "sigma", "dtype", "warned"),
+    [
+        (0.03, 3, None, True),
+        (0.03, 3, "float32", False),
+        (0.03, 12, None, False),
+        (0, 3, None, False),
+        (0.8, 3, None, False),
+    ],
+)
+def test_bands_from_rounding_are_warned_of(slope, sigma, dtype, warned, caplog):
+    shading = 60 + slope * np.indices((200, 200)).sum(axis=0) / 2
+    nlm.denoise(
+        (shading + sigma * white((200, 200))).round().astype("u1"), sigma=sigma, dtype=dtype
+    )
+    assert ("bands" in caplog.text and "float32" in caplog.text) == warned

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 import nlm_stream as nlm
 from nlm_stream import kernels
+from nlm_stream.methods import giving_back
 
 
 def scene(shape=(96, 112), seed=1):
@@ -47,7 +48,9 @@ def test_bayes_takes_frames_too():
     assert gain_over_single_frames(moving((0, 0), 3, (48, 48)), "bayes", sigma=20) > 1.5
 
 
-def test_a_drifting_series_of_volumes_gains():
+def test_a_drifting_series_of_volumes_gains(monkeypatch):
+    # Giving back helps both results, but single frames more, which is not what is compared here.
+    monkeypatch.setattr(giving_back, "applied", lambda block, change, *_: change[block.core])
     assert gain_over_single_frames(moving((0.2, 0.3, 0.3), shape=(20, 40, 40))) > 1.5
 
 
@@ -138,3 +141,26 @@ def test_each_cell_is_fetched_from_where_it_moved_to():
     theirs = np.roll(ours, (2, -3), (2, 3))
     followed = kernels.motion.followed(ours, theirs, theirs, (1, 32, 32), (0, 5, 5), 0.25, 0.0)
     np.testing.assert_array_equal(followed, ours[..., 5:-5, 5:-5])
+
+
+def test_weak_events_keep_most_of_their_height_and_do_not_precede_their_cause():
+    squares = sum((along % 16 - 8) ** 2 for along in np.indices((96, 96)))
+    cells, times = squares <= 9, np.arange(15) - 7
+    truth = 2.0 * cells * (1 + 0.75 * (times >= 0) * np.exp(-np.abs(times) / 4))[:, None, None]
+    movie = noisy(truth, 1)
+    result = nlm.denoise(movie, axes="tyx", time_radius=7, sigma=1)
+    before, after = (each[:, cells].mean(1) - each[:3, cells].mean() for each in (movie, result))
+    assert after[7] > 0.8 * before[7]
+    assert np.abs(after[3:7] - before[3:7]).max() < 0.1 * before[7]
+
+
+def test_runs_of_frames_are_found_as_by_a_two_sample_test():
+    rng = np.random.default_rng(0)
+    values, weights = rng.normal(0, 2, (7, 30)), rng.uniform(0.1, 1, (7, 30))
+    expected = np.zeros((7, 30))
+    for run in (np.isin(range(7), range(t, t + n)) for n in (1, 2) for t in range(8 - n)):
+        inside, outside = (np.average(values[f], 0, weights[f]) for f in (run, ~run))
+        deviation = np.sqrt(1 / weights[run].sum(0) + 1 / weights[~run].sum(0))
+        expected[run] = np.maximum(expected[run], np.abs(inside - outside) / deviation - 2)
+    found = kernels.runs.excess(np.float32(values * weights), np.float32(weights), (1, 2, 4), 2.0)
+    np.testing.assert_allclose(found, expected, atol=1e-4)

@@ -44,7 +44,9 @@ class Auto(Method):
 
     Non-local means takes its weights from a guide, which is the image with its noise stabilised
     and its weak DCT coefficients dropped. A Wiener filter then brings back the detail that the
-    means lost. Local means are kept, so counts stay quantitative.
+    means lost, and a last stage gives back the spots and filaments that stand out of what was
+    removed. Means over wide areas are kept. Small objects near the noise are still dimmed, so give
+    `conserve` to measure them.
 
     It needs no options. `strength` multiplies the noise level assumed: above 1 is smoother, below
     1 gentler. The search window is round. The radii default to 1 and 5 in 2D, with a search of 7

@@ -38,7 +38,8 @@ class Bayes(Method):
     After Lebrun, Buades and Morel, "A nonlocal Bayesian image denoising algorithm". It gives the
     best quality, on a par with BM3D and BM4D, and is the slowest method. A first step learns from
     the noisy patches, and a second from the first one's result. Where the noise is correlated or
-    grows with brightness, `Auto`'s result is blended in.
+    grows with brightness, `Auto`'s result is blended in. Like `Auto`, it keeps the means of wide
+    areas, and gives back faint spots.
 
     Patches have sides of 5 and 8 in 2D, within a radius of 16, and sides of 3 and 4 in 3D, within
     radii of 3 and 2. A given radius sets both steps. `strength` multiplies the noise level

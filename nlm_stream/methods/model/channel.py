@@ -87,7 +87,8 @@ class FittedChannel:
         if self.filter is None:
             return 0
         extras = self._is_uneven + (self.hot_pixels is not None) + self.mosaic
-        arrays = self.filter.working_arrays + extras + 4 * bool(self.time_radius)
+        merging = 4 + 3 * self.time_radius if self.time_radius else 0
+        arrays = self.filter.working_arrays + extras + merging
         return max(arrays, _CONSERVE_ARRAYS * bool(self.conserve))
 
     def steps(self) -> dict[str, Any]:
@@ -131,10 +132,9 @@ class FittedChannel:
             near = range(
                 max(number - self.time_radius, 0), min(number + self.time_radius + 1, count)
             )
-            window = {each: frame(each) for each in near}
-            stored, own = window.pop(number)
-            others = [each.prepared for _, each in window.values()]
-            yield stored, self._denoise(self.filter, own, others, noise, _core_of(stored), dtype)
+            window, stored = [frame(each)[1] for each in near], frame(number)[0]
+            own, core = number - near.start, _core_of(stored)
+            yield stored, self._denoise(self.filter, window, own, noise, core, dtype)
 
     @property
     def _conserve_reach(self) -> Triple:
@@ -178,12 +178,13 @@ class FittedChannel:
     def _denoise(
         self,
         filter: Filter,
-        frame: _Frame,
-        others: Sequence[Block],
+        window: Sequence[_Frame],
+        own: int,
         noise: tuple[Noise, ...],
         core: Box,
         dtype: np.dtype[Any],
     ) -> NDArray[Any]:
+        frame = window[own]
         stored, block = frame.stored, frame.normalised
         invalid = np.isnan(block.values[0]) if block.has_invalid else None
         wanted = core.slices_in(block.core)
@@ -192,7 +193,7 @@ class FittedChannel:
             return cast(stored.core[:, *wanted], dtype)
 
         changes = zip(
-            trim(block.values, block.halo), self._change(filter, frame, others), strict=True
+            trim(block.values, block.halo), self._change(filter, window, own), strict=True
         )
         samples = []
         for each, values, original in zip(noise, stored.values, stored.core, strict=True):
@@ -225,14 +226,16 @@ class FittedChannel:
         invalid = np.isnan(frame.normalised.placed[frame.normalised.core][0])
         return invalid | np.logical_or.reduce(replaced > 0)
 
-    def _change(self, filter: Filter, frame: _Frame, others: Sequence[Block]) -> Floats:
+    def _change(self, filter: Filter, window: Sequence[_Frame], own: int) -> Floats:
+        frame = window[own]
         block, core = frame.prepared, frame.prepared.core
-        if others:
-            block = frames.merged(block, others, filter.halo, _ndim(frame.stored))
+        if len(window) > 1:
+            blocks = [each.prepared for each in window]
+            block = frames.merged(blocks, own, filter, _ndim(frame.stored))
         elif block.halo != filter.halo:
             block = block.around(core, filter.halo)
         change = filter.change(block)
-        if others or self.hot_pixels is not None:
+        if len(window) > 1 or self.hot_pixels is not None:
             change += block.placed[core] - frame.plain.placed[core]
         if self.mosaic:
             change[:, np.isnan(frame.plain.placed[core][0])] = 0
