@@ -11,7 +11,7 @@ from nlm_stream.engine.output.protocol import Output
 from nlm_stream.engine.output.pyramid import level_memory
 from nlm_stream.engine.output.storing import WRITE_VALUES
 from nlm_stream.engine.plan.runs import Chunked, Run, Tiling
-from nlm_stream.engine.source.arrays import chunks_of, is_dask, is_remote, is_stored
+from nlm_stream.engine.source.arrays import chunks_of, decoded_bytes, is_dask, is_remote, is_stored
 from nlm_stream.engine.source.cache import reads_at_once
 from nlm_stream.engine.source.source import Source
 from nlm_stream.engine.tiles.denoiser import divide
@@ -303,7 +303,8 @@ def decoding_memory(source: Source, tasks: int, shared: bool) -> int:
             at_once *= reads_at_once(array, chunk)
         if shared:
             at_once = min(at_once, regions.count(array.shape, chunk))
-        peaks.append(at_once * _CODEC_COPIES * math.prod(chunk) * array.dtype.itemsize)
+        size = max(math.prod(chunk) * array.dtype.itemsize, decoded_bytes(array))
+        peaks.append(at_once * _CODEC_COPIES * size)
     return max(peaks)
 
 

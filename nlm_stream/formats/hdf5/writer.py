@@ -20,6 +20,8 @@ h5py = import_extra("h5py", "hdf5")
 _GZIP = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
 _FILTERS: dict[str, dict[str, Any]] = {"none": {}, "gzip": _GZIP, "deflate": _GZIP, "zlib": _GZIP}
 """Any other filter would need a plugin in the program that reads the file."""
+_AXIS_TYPES = {"c": 1, "z": 2, "y": 2, "x": 2, "t": 8}
+"""VIGRA's flags for channels, space and time."""
 _BOX_BYTES = 8 << 20
 _LARGEST_CHUNK = 64 << 20
 _INDEX_BYTES = 100
@@ -63,9 +65,21 @@ def _write(path: Path, finished: Finished) -> None:
             dataset[region] = pixels[region]
         for dimension, axis in zip(dataset.dims, raster.axes, strict=True):
             dimension.label = axis
+        if keys := _ilastik_keys(raster.axes):
+            tags = [
+                {"key": key, "typeFlags": _AXIS_TYPES[key], "resolution": 0, "description": ""}
+                for key in keys
+            ]
+            dataset.attrs["axistags"] = json.dumps({"axes": tags})
         if sizes := _element_size(raster):
             dataset.attrs["element_size_um"] = sizes
         dataset.attrs[KEY] = json.dumps(write_record(raster, finished.provenance, True)[KEY])
+
+
+def _ilastik_keys(axes: str) -> str:
+    """ilastik has one axis of each kind, and its channels include colours."""
+    keys = axes.replace("s", "c")
+    return keys if len(set(keys)) == len(keys) else ""
 
 
 def _element_size(raster: Raster) -> list[float | None]:

@@ -1,11 +1,13 @@
 """The formats that are stored in HDF5."""
 
+import json
+
 import h5py
 import nibabel
 import numpy as np
 import pytest
 
-from nlm_stream import InputError
+from nlm_stream import InputError, denoise_file
 from nlm_stream.formats.registry import is_image, list_series, open_raster
 from tests.formats.files import check
 from tests.formats.support import noise, pixels_of
@@ -132,3 +134,11 @@ def test_the_log_points_to_the_flats_of_data_exchange(tmp_path, caplog):
     with caplog.at_level("INFO", "nlm_stream"):
         open_raster(tmp_path / "a.h5")
     assert f"--flat {tmp_path / 'a.h5'}" in caplog.text
+
+
+@pytest.mark.parametrize(("axes", "keys"), [("czyx", "czyx"), ("tyxs", "tyxc"), ("cyxs", None)])
+def test_an_output_names_its_axes_for_ilastik_if_it_can(tmp_path, axes, keys):
+    denoise_file(np.ones((2, 5, 6, 3), "u1"), tmp_path / "out.h5", axes=axes, sigma=0)
+    with h5py.File(tmp_path / "out.h5") as file:
+        tags = file["data"].attrs.get("axistags")
+    assert (tags and "".join(axis["key"] for axis in json.loads(tags)["axes"])) == keys

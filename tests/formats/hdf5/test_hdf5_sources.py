@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 import pytest
 
-from nlm_stream import InputError
+from nlm_stream import InputError, denoise_file
 from nlm_stream.formats.registry import open_raster, wrap_hdf5
 from tests.formats.files import check, cut
 from tests.formats.support import noise, pixels_of
@@ -178,3 +178,11 @@ def test_a_virtual_dataset_is_decoded_as_its_sources_are(tmp_path):
         write_virtual(tmp_path / "b.h5", VALUES.shape, [(..., inner)]), VALUES, "???"
     ).pixels
     assert (pixels.chunks, pixels.decoded_bytes) == (VALUES.shape, 50 * VALUES[0].nbytes)
+
+
+def test_the_memory_limit_counts_a_chunk_that_is_larger_than_its_image(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        sizes = {"chunks": (400, 1000, 1000), "maxshape": (None,) * 3, "compression": "gzip"}
+        file.create_dataset("data", VALUES.shape, "u2", fillvalue=1, **sizes)
+    with pytest.raises(InputError, match="memory"):
+        denoise_file(tmp_path / "a.h5", tmp_path / "b.zarr", sigma=0, memory="700MB", dry_run=True)

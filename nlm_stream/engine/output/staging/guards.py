@@ -101,8 +101,8 @@ def check_apart(outputs: Iterable[str], inputs: Iterable[str]) -> None:
         for relation, written, places in ways:
             for place in places & written.keys():
                 raise InputError(
-                    f"The output {written[place]} {relation} the input {source}. Nothing is "
-                    "written over or inside the input: choose another place for the output."
+                    f"The output {written[place]} {relation} the input {source}, which is never "
+                    "touched. Choose another place for the output."
                 )
 
 
