@@ -105,6 +105,32 @@ class _Shared(TypedDict, total=False):
             in_model=True,
         ),
     ]
+    repeat: Annotated[
+        ImageLike,
+        Option(
+            "Noise",
+            "PATH",
+            "A second exposure of the same scene, aligned and of the same shape, which settles "
+            "what is noise. What differs is noise, and what both show is signal. Only the first "
+            "pass reads it. Unless `strength` is given, `Auto` and `Bayes` pick it by the error "
+            "against the repeat, and `Model.statistics` shows the gain that this measures. A "
+            "repeat that is a copy, shifted or of another scene is refused.",
+            in_model=True,
+        ),
+    ]
+    background: Annotated[
+        str | Sequence[int | slice] | None,
+        Option(
+            "Noise",
+            "A:B,C:D,...",
+            "A region that holds no structure, which settles what is noise. It is written as "
+            "start:stop or an index for each axis, or for each spatial one, and needs 16x16 pixels "
+            "or more. All that varies there is noise, whatever it looks like. How the noise rises "
+            "with brightness still comes from the whole image.",
+            check=checks.check_region,
+            in_model=True,
+        ),
+    ]
     sample: Annotated[
         Number | None,
         Option(

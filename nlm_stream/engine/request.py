@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from os import PathLike
 from typing import Any, cast
 
 import numpy as np
@@ -19,6 +20,7 @@ from nlm_stream.engine.source.arrays import is_dask
 from nlm_stream.engine.source.image import raster_of
 from nlm_stream.engine.source.labelled import with_labels_of
 from nlm_stream.engine.source.opening import (
+    as_repeat_of,
     layout_of,
     make_source,
     with_axes,
@@ -27,6 +29,7 @@ from nlm_stream.engine.source.opening import (
 from nlm_stream.errors import InputError
 from nlm_stream.formats.raster import Raster
 from nlm_stream.geometry.axes import UNKNOWN, Layout
+from nlm_stream.geometry.regions import Region
 from nlm_stream.methods.base import Method
 from nlm_stream.methods.model.conserve import Widths
 from nlm_stream.methods.model.fitting import fit_model
@@ -40,6 +43,7 @@ from nlm_stream.methods.model.model import (
     with_strength,
 )
 from nlm_stream.methods.registry import as_method, name_of
+from nlm_stream.noise.estimate import Surveys
 from nlm_stream.options import ImageLike, Options, checked, held_by_a_model
 from nlm_stream.terminal import format_shape
 
@@ -62,7 +66,7 @@ class Request:
         self.method = chosen_method(method, options)
         self.quiet = quiet
         self.warnings: list[str] = []
-        self._surveys: dict[int, FirstPass] = {}
+        self._surveys: dict[int, Surveys] = {}
 
         model = self.method if isinstance(self.method, Model) else None
         stored = raster_of(image, options["series"])
@@ -73,7 +77,13 @@ class Request:
             image, raster if UNKNOWN in stored.axes else stored, options
         )
         self.raster = with_voxel_size(raster, layout, cast(Any, options["voxel_size"]))
-        self.source = make_source(self.raster, layout, self.extras, options["nodata"])
+        applied = {name: each for name, each in self.extras.items() if name != "repeat"}
+        self.source = make_source(self.raster, layout, applied, options["nodata"])
+        self._repeat = None
+        if repeat := self.extras.get("repeat"):
+            aligned = as_repeat_of(self.raster, repeat)
+            self._repeat = make_source(aligned, layout, applied, options["nodata"])
+        self.background = _background(options, layout)
         self.channels = layout.channels(cast(Any, options["channels"]))
         """The indices along `c` that are denoised."""
         self.dtype = self.source.dtype if options["dtype"] is None else np.dtype(options["dtype"])
@@ -130,17 +140,21 @@ class Request:
     def runner(self, ambient: bool = True) -> Iterator[Runner]:
         """The given cluster; else, with `ambient`, what dask is set to use; else threads."""
         client, workers = self.options["client"], self.options["workers"]
-        lazy = any(map(is_dask, self.source.arrays.values()))
+        sources = filter(None, (self.source, self._repeat))
+        lazy = any(is_dask(array) for each in sources for array in each.arrays.values())
         with runner_for(client, workers, self.files, ambient, lazy) as runner:
             if workers and runner.workers:
                 self.warn("workers is ignored, since the cluster sets its own threads.")
             yield runner
 
-    def survey(self, channel: int, runner: Runner) -> FirstPass:
-        """The channel's first pass. It is kept, so that no search for valid pixels is repeated."""
+    def surveys(self, channel: int, runner: Runner) -> Surveys:
+        """The channel's first passes. They are kept, so no search for valid pixels is repeated."""
         if channel not in self._surveys:
-            self._surveys[channel] = FirstPass(
-                self.source, runner, self.options["sample"], channel, self.progress
+            image = FirstPass(self.source, runner, self.options["sample"], channel, self.progress)
+            self._surveys[channel] = Surveys(
+                image,
+                replace(image, repeat=self._repeat) if self._repeat else None,
+                replace(image, within=self.background) if self.background else None,
             )
         return self._surveys[channel]
 
@@ -152,10 +166,10 @@ class Request:
         """The model, after a first pass if anything is left to estimate."""
         model = self.method
         if not isinstance(model, Model):
-            survey_of = partial(self.survey, runner=runner)
+            surveys_of = partial(self.surveys, runner=runner)
             options = self.options.copy()
             options["channels"] = options["channels"] and self.channels
-            model, warnings, hints = fit_model(model, self.source.geometry, survey_of, options)
+            model, warnings, hints = fit_model(model, self.source.geometry, surveys_of, options)
             for warning in warnings:
                 self.warn(warning)
             for hint in hints:
@@ -214,15 +228,34 @@ def _widths_along_zyx(given: tuple[float, ...] | None, layout: Layout) -> Widths
     return z, y, x
 
 
+def _background(options: Options, layout: Layout) -> Region | None:
+    if options["background"] is None:
+        return None
+    for other in "sigma", "repeat":
+        if options.get(other) is not None:
+            raise InputError(
+                f"background and {other} both say what the noise is. Drop one of them."
+            )
+    return layout.region(cast(Any, options["background"]), "background")
+
+
 def _extras(
     image: ImageLike, raster: Raster, options: Options
 ) -> tuple[dict[str, Raster], list[str]]:
-    """Any mask, flat and dark, and the names of those that say they lie somewhere else."""
+    """Any mask, flat, dark and repeat, and the names of those that say they lie somewhere else."""
     extras, misplaced = {}, []
-    for name in "mask", "flat", "dark":
+    for name in "mask", "flat", "dark", "repeat":
         if (given := options.get(name)) is not None:
             given, labels_agree = with_labels_of(image, given)
-            extra = in_order_of(raster.axes, raster_of(given, role=name))
+            # A repeat that is a file holds its images as the input does.
+            series = (
+                options["series"]
+                if name == "repeat" and isinstance(given, str | PathLike)
+                else None
+            )
+            extra = in_order_of(
+                raster.axes, raster_of(given, series, "" if series is not None else name)
+            )
             extras[name] = facing_as(raster, extra, name)
             if not labels_agree or lie_apart(raster, extras[name]):
                 misplaced.append(name)

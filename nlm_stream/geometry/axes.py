@@ -120,7 +120,7 @@ class Layout:
         choices = named, long, sorted(self.positions("zyx")), sorted(self.space)
         return next((axes for axes in choices if len(axes) == count), None)
 
-    def region(self, parts: Sequence[int | slice | EllipsisType]) -> Region:
+    def region(self, parts: Sequence[int | slice | EllipsisType], name: str = "region") -> Region:
         """The region that `checks.check_region`'s parts name. Axes that they leave out are whole.
 
         >>> Layout((5, 40, 50), "tyx").region([7, slice(-10, None)])
@@ -134,12 +134,12 @@ class Layout:
         meant = next((axes for axes in choices if len(axes) == len(given)), None)
         if meant is None:
             raise InputError(
-                f"region has {len(given)} part(s), but the axes are {self.axes!r}. Give start:stop "
+                f"{name} has {len(given)} part(s), but the axes are {self.axes!r}. Give start:stop "
                 "or an index for each axis, or for each spatial one."
             )
         region = list(whole(self.shape))
         for axis, part in zip(meant, given, strict=True):
-            region[axis] = _span(part, self.axes[axis], self.shape[axis])
+            region[axis] = _span(name, part, self.axes[axis], self.shape[axis])
         return tuple(region)
 
     def channels(self, indices: Sequence[int] | None) -> tuple[int, ...]:
@@ -189,7 +189,7 @@ class Layout:
         return (*dropped, *kept), (*[0] * len(dropped), samples, planes)
 
 
-def _span(part: int | slice, letter: str, length: int) -> slice:
+def _span(name: str, part: int | slice, letter: str, length: int) -> slice:
     if isinstance(part, slice):
         start, stop, _ = part.indices(length)
         spelled = ":".join("" if end is None else str(end) for end in (part.start, part.stop))
@@ -198,7 +198,7 @@ def _span(part: int | slice, letter: str, length: int) -> slice:
         stop, spelled = start + 1, str(part)
     if not 0 <= start < stop <= length:
         raise InputError(
-            f"region has {spelled} for {letter}, which holds no pixel of the image. "
+            f"{name} has {spelled} for {letter}, which holds no pixel of the image. "
             f"Give a range within 0:{length}."
         )
     return slice(start, stop)

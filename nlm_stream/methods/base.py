@@ -152,6 +152,8 @@ class Filter(ABC):
     """Whether it heeds `Block.level`, as uneven noise and a `time_radius` need."""
     bounded: ClassVar[bool] = False
     """Whether its results must be held within the values nearby, which a mean never leaves."""
+    scales_noise: ClassVar[bool] = False
+    """Whether `strength` multiplies the noise assumed, so that a repeat can pick it."""
     working_arrays: ClassVar[float] = 2
     """The peak memory of `change`, in float32 arrays the size of the block's values."""
 

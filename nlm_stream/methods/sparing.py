@@ -18,7 +18,7 @@ _POINT, _POINT_REACH = 6.5, (0, 2, 2)
 class SparingFilter(Filter):
     """It sets bright points aside before its own work, and gives back faint spots after."""
 
-    flexible = bounded = True
+    flexible = bounded = scales_noise = True
 
     @abstractmethod
     def change_in(self, block: Block, core: Box) -> Floats:

@@ -76,6 +76,11 @@ def sizes(bands: tuple[int, ...]) -> Doubles:
     return np.outer(np.bincount(bands), np.bincount(bands)).ravel().astype(float)
 
 
+def mean(energies: Doubles) -> float:
+    """Over a cell's coefficients, given the fine bands and perhaps the coarse ones after them."""
+    return float((energies[:FINE_BANDS] * sizes(FINE)).sum()) / CELL**2
+
+
 def interpolated(energies: Doubles, bands: tuple[int, ...]) -> Doubles:
     """The energy of each of a cell's 8x8 coefficients, from those of its bands."""
     weights = _interpolation(bands)

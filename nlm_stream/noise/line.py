@@ -10,7 +10,7 @@ from nlm_stream.noise.spectra import Doubles
 _BINS = 8
 # In the logarithm of a variance: how much it scatters among cells with the same noise, and how far
 # a bin may miss a line that is right for all practical purposes.
-SCATTER = 0.3
+_SCATTER = 0.3
 _TOLERANCE = 0.04
 # A slope of this many standard errors is taken for none, and one of twice as many for 3/4 of it.
 _SLOPE_ERRORS = 2.5
@@ -43,12 +43,17 @@ class Bins:
         place = np.searchsorted(brightness, brightness) / len(brightness)
         place += (brightness - brightness[0]) / (np.ptp(brightness) or 1)
         index = np.unique(np.floor(_BINS * place), return_inverse=True)[1]
-        weights = 1 / (doubt**2 + SCATTER**2)
+        weights = trust(doubt)
         total = np.bincount(index, weights)
         means = (np.bincount(index, weights * v) / total for v in (brightness, variance, doubt))
         brightness, variance, doubt = means
         # The network errs alike on like cells, so their number does not reduce its doubt.
         return cls(brightness, variance, np.sqrt(1 / total + doubt**2 / 4 + _TOLERANCE**2))
+
+
+def trust(doubt: Doubles) -> Doubles:
+    """How much a cell's variance counts."""
+    return 1 / (doubt**2 + _SCATTER**2)
 
 
 def excess(value: float, threshold: float) -> float:

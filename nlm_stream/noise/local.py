@@ -44,13 +44,20 @@ def level_in(box: Box, noisy: Placed, noise: tuple[Noise, ...], ndim: int) -> Pl
     trusted, total, count, inverse = trim(pooled(sums, _AROUND[ndim]), _AROUND[ndim])
     fallback = np.minimum((count + 1e-3) / (inverse + 1e-3), 1)
     low, high = (np.mean([each.unevenness[end] for each in noise]) for end in (0, 1))
-    levels = np.clip(
-        (total + _PRIOR_CELLS * fallback) / (trusted + _PRIOR_CELLS), float(low), float(high)
-    )
+    levels = (total + _PRIOR_CELLS * fallback) / (trusted + _PRIOR_CELLS)
+    levels = np.clip(levels, float(low), float(high))
+    if abrupt := any(each.abrupt for each in noise):
+        # A cell has no more noise than it has energy, however wild its neighbours are.
+        own = trim(np.where(present, quiet * _BUSY, np.inf), _AROUND[ndim])
+        levels = np.minimum(levels, own)
 
     tent = np.bartlett(4 * CELL + 1)[1::2].astype(np.float32)
     starts = [np.arange(n) * side for n, side in zip(levels.shape, sides, strict=True)]
-    spread = kernels.overlap.spread(levels, starts, (np.ones(1, np.float32), tent, tent))
+    windows = np.ones(1, np.float32), tent, tent
+    # A mean of inverses follows the lower level, which is the safe one.
+    spread = kernels.overlap.spread(1 / levels if abrupt else levels, starts, windows)
+    if abrupt:
+        np.reciprocal(spread, out=spread, where=spread > 0)
     corner = first * sides - sides // 2
     return Placed(spread[None], Box(corner, corner + spread.shape)).cut(box)
 

@@ -15,6 +15,7 @@ NOISE_KINDS = ("auto", "gaussian", "poisson", "rician")
 
 FLOAT32_REACH = 2.0**20
 """This many sigmas from zero, float32 rounds in steps of an eighth of a sigma."""
+MOST_UNEVEN = 1e6
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,8 @@ class Noise:
     """In each band, 1 less the correlation between colour samples. Without it, `shared` holds."""
     unevenness: tuple[float, float] = (1.0, 1.0)
     """The variance is between these multiples of the line's, depending on the place or frame."""
+    abrupt: bool = False
+    """Whether that level may drop from one cell to the next. Models of version 2 have it smooth."""
     caution: float = 1.0
     """`sigma` is this share of the best guess at it, since the first pass was unsure."""
 
@@ -64,7 +67,7 @@ class Noise:
             raise InputError("The share of noise that colour samples have in common is 0 to 1.")
         bands.check("coarse", self.coarse, bands.COARSE_BANDS)
         bands.check("apart", self.apart)
-        if not 1e-6 <= self.unevenness[0] <= 1 <= self.unevenness[1] <= 1e6:
+        if not 1 / MOST_UNEVEN <= self.unevenness[0] <= 1 <= self.unevenness[1] <= MOST_UNEVEN:
             raise InputError("unevenness must be one number up to 1, and one from 1 up.")
         if not 0 <= self.caution <= 1:
             raise InputError("caution must be a number from 0 to 1.")

@@ -1,6 +1,5 @@
 """A bounded, even sample of the squares of pixels from which noise is measured."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, Self, TypeAlias
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
-from nlm_stream.geometry.blocks import Result, Statistic, StoredBlock, Triple
+from nlm_stream.geometry.blocks import Statistic, StoredBlock, Triple
 from nlm_stream.noise.bands import SQUARE
 from nlm_stream.noise.features import Direction
 
@@ -51,15 +50,13 @@ class Squares:
 Parts: TypeAlias = tuple[Squares, ...]
 
 
-def square_statistic(
-    finish: Callable[[Squares], Result], mosaic: bool = False
-) -> Statistic[StoredBlock, Parts, Result]:
-    """The first pass that hands the sample to `finish`.
+def square_statistic(mosaic: bool = False) -> Statistic[StoredBlock, Parts, Squares]:
+    """The first pass that gathers the sample.
 
     With `mosaic`, the four pixels of each 2x2 are taken as the colour samples of one.
     """
-    of_block, ending = partial(_of_block, mosaic), partial(_finish, finish)
-    return Statistic(of_block, _merge, ending, _enough, share=0.5, next_frame=True)
+    of_block = partial(_of_block, mosaic)
+    return Statistic(of_block, _merge, _finish, _enough, share=0.5, next_frame=True)
 
 
 def _axes(image_shape: Triple) -> Triple:
@@ -117,6 +114,9 @@ def _planes(block: StoredBlock, axes: Triple, mosaic: bool) -> tuple[NDArray[Any
     if block.valid is not None:
         valid &= block.valid
     if mosaic:
+        # A background can start at an odd place.
+        top, left = (start % 2 for start in block.origin[1:])
+        values, valid = values[..., top:, left:], valid[..., top:, left:]
         height, width = (n // 2 * 2 for n in valid.shape[1:])
         phases = [np.s_[..., y:height:2, x:width:2] for y in (0, 1) for x in (0, 1)]
         values = np.concatenate([values[phase] for phase in phases])
@@ -158,11 +158,11 @@ def _lowest_ranks(parts: Parts) -> Squares:
     return joined.select(np.argsort(joined.rank, kind="stable")[:_MOST_SQUARES])
 
 
-def _finish(finish: Callable[[Squares], Result], parts: Parts) -> Result:
+def _finish(parts: Parts) -> Squares:
     squares = _lowest_ranks(parts)
     # A part of a small image tells as much as all of it, and the first pass is much of its time.
     count = max(squares.offered // 3, _MOST_SQUARES // 2)
-    return finish(squares.select(np.arange(min(count, len(squares.rank)))).settled())
+    return squares.select(np.arange(min(count, len(squares.rank)))).settled()
 
 
 def _enough(parts: Parts) -> bool:

@@ -64,9 +64,7 @@ def pairs(folder):
         for path in sorted(group.glob("*_noisy.tif")):
             noisy = tifffile.imread(path).astype(np.float32)
             truth = tifffile.imread(str(path).replace("_noisy.", "_truth.")).astype(float)
-            axes = "yxs" if noisy.shape[-1] == 3 else "zyx"[-noisy.ndim :]
-            if group.name.startswith("movie"):
-                axes = "tyx" if noisy.ndim == 3 else "tzyx"
+            axes = nlm.open_image(path).axes
             for part in [np.s_[..., n] for n in range(3)] if axes == "yxs" else [...]:
                 truth[part] = matched(truth[part], noisy[part])
             found.append((noisy, truth, axes))
@@ -93,12 +91,30 @@ def real_pairs(folder):
     rows = []
     for name, found in pairs(folder):
         if not name.startswith("movie"):
-            denoise = partial(nlm.denoise, hot_pixels=name == "neutron")
+            denoise = partial(nlm.denoise, hot_pixels=name == "neutron", dtype="float32")
             blur = np.mean([tuned_blur(truth, noisy, axes) for noisy, truth, axes in found])
             auto = [gain(truth, noisy, denoise(noisy, axes=axes)) for noisy, truth, axes in found]
             rows.append([name, len(found), blur, np.mean(auto), np.mean(auto) - blur, min(auto)])
     rows.append(["mean", "", *np.mean([row[2:5] for row in rows], axis=0), ""])
     print_table(["Group", "Pairs", "Blur, tuned", "Auto", "Lead", "Auto's least"], rows)
+
+
+def clean_images(folder):
+    """Real images with fine detail under faint white noise, alone and with a second exposure."""
+    gains = {}
+    for seed, path in enumerate(sorted((folder / "real/clean").glob("*.tif"))):
+        truth, axes = tifffile.imread(path).astype(np.float32), nlm.open_image(path).axes
+        for percent in 3, 10:
+            sigma = truth.std() * percent / 100
+            noisy, repeat = (add_blurred_noise(truth, sigma, 0, 2 * seed + n) for n in (0, 1))
+            for name, options in ("none", {}), ("repeat", {"repeat": repeat}):
+                result = nlm.denoise(noisy, axes=axes, **options)
+                gains.setdefault((percent, name), {})[path.stem] = gain(truth, noisy, result)
+    rows = [
+        [f"{percent}%", name, np.mean([*each.values()]), *min((v, k) for k, v in each.items())]
+        for (percent, name), each in gains.items()
+    ]
+    print_table(["Noise", "Options", "Mean", "Least", "On"], rows)
 
 
 def movies(folder):
@@ -133,7 +149,7 @@ def added_noise(folder):
 
 
 if __name__ == "__main__":
-    tables = {"real": real_pairs, "movies": movies, "added": added_noise}
+    tables = {"real": real_pairs, "clean": clean_images, "movies": movies, "added": added_noise}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=tables, help="print one table")
     only = parser.parse_args().only

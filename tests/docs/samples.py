@@ -74,6 +74,8 @@ SAMPLES = {
     "scan.tif": lambda path: stack(path, "ZYX", 12, 48, 48),
     "cells.tif": lambda path: stack(path, "ZCYX", 12, 2, 48, 48),
     "movie.tif": lambda path: tifffile.imwrite(path, noisy(6, 48, 48)),
+    "even.tif": lambda path: tifffile.imwrite(path, noisy(2, 12, 48, 48)[0]),
+    "odd.tif": lambda path: tifffile.imwrite(path, noisy(2, 12, 48, 48)[1]),
     "slide.svs": slide,
     "photo.png": lambda path: Image.fromarray(noisy(64, 64, 3, dtype=np.uint8)).save(path),
     "slices/": slices,

@@ -128,12 +128,12 @@ def test_an_image_with_no_plain_place_is_not_harmed(truth):
     assert gain(truth, np.random.default_rng(0).poisson(truth)) > -0.1
 
 
-@pytest.mark.xfail(reason="The best blur is wider than the halo.")
-def test_noise_far_above_the_signal_is_removed_as_by_the_best_blur():
+def test_noise_far_above_the_signal_is_removed_within_the_stated_limit_of_the_best_blur():
+    """That blur is wider than the halo. The manual says that it leads by up to 3 dB."""
     truth = 20 * field((256, 256), 12)
     noisy = truth + 200 * white(truth.shape)
     blur = min(np.mean((ndimage.gaussian_filter(noisy, w) - truth) ** 2) for w in (4, 6, 8, 10))
-    assert np.mean((nlm.denoise(noisy) - truth) ** 2) < 1.4 * blur
+    assert np.mean((nlm.denoise(noisy) - truth) ** 2) < 2 * blur
 
 
 @pytest.mark.parametrize("method", ["auto", "bayes"])

@@ -98,10 +98,10 @@ def test_gaussian_means_one_variance():
 def test_correlation_along_each_axis(blur):
     shape = (256, 256) if len(blur) == 2 else (48, 64, 64)
     # Without a scene, blurred noise looks just like a clean, smooth texture.
-    model = found(80 * (np.indices(shape).sum(0) % 120 < 60) + noise(shape, blur=blur))
+    model = found(noise(shape, blur=blur), background=np.s_[..., :, :])
     said = [float(each) for each in re.findall(r"(-?[\d.]+) along", model.describe())]
-    assert said == pytest.approx([np.exp(-1 / 4) if each else 0 for each in blur[-2:]], abs=0.15)
-    assert model.sigma == pytest.approx(10, rel=0.2)
+    assert said == pytest.approx([np.exp(-1 / 4) if each else 0 for each in blur[-2:]], abs=0.12)
+    assert model.sigma == pytest.approx(10, rel=0.15)
 
 
 def test_noise_that_colour_samples_share():
@@ -161,17 +161,13 @@ def letters():
         (np.hypot(X - 99, Y - 99) // 11 % 3 * 80).astype(np.uint8),
         letters(),
         ((X + Y) % 2 * 200).astype(np.uint8),
+        (0.37 * X + 0.11 * Y).astype(np.float32),
         np.exp(-((X - 128) ** 2 + (Y - 128) ** 2) / 300),
     ],
-    ids=["constant", "all NaN", "drawing", "text", "checkerboard", "blob"],
+    ids=["constant", "all NaN", "drawing", "text", "checkerboard", "ramp", "blob"],
 )
 def test_no_noise_in(image):
     assert found(image).sigma == 0
-
-
-def test_a_clean_ramp_is_kept():
-    ramp = (0.37 * X + 0.11 * Y).astype(np.float32)
-    np.testing.assert_allclose(nlm.denoise(ramp), ramp, atol=0.01)
 
 
 @pytest.mark.parametrize("levels", [(0, 0), (0, 5, 20), (3, 10)])
@@ -194,7 +190,7 @@ def test_the_model_does_not_depend_on_chunks():
 
 
 def test_the_sample_stays_bounded_and_even_in_any_order():
-    statistic = square_statistic(lambda squares: squares.values)
+    statistic = square_statistic()
     pixels = np.random.default_rng(0).random((1, 1, 256, 256), np.float32)
     blocks = [
         StoredBlock(pixels + n // 16, None, (0, 0, 0), (0, 256 * n, 0), (1, 10**6, 256))
@@ -206,7 +202,7 @@ def test_the_sample_stays_bounded_and_even_in_any_order():
         for block in order[1:]:
             part = statistic.merge(part, statistic.of_block(block))
             assert sum(piece.values.nbytes for piece in part) < 3e6
-        samples.append(statistic.finish(part))
+        samples.append(statistic.finish(part).values)
     np.testing.assert_array_equal(*samples)
     counts = np.bincount(samples[0].min(axis=(1, 2, 3, 4)).astype(int))
     assert counts == pytest.approx(np.full(4, counts.mean()), rel=0.35)
@@ -236,11 +232,15 @@ def test_standard_images(data, name):
     assert found(truth + noise(truth.shape, 25)).sigma == pytest.approx(25, rel=0.05)
 
 
-@pytest.mark.parametrize("blur", [0, 0.5, *(pytest.param(n, marks=TOO_CAUTIOUS) for n in (1, 2))])
+@pytest.mark.parametrize("blur", [0, 0.5, 1, 2])
 @pytest.mark.parametrize("name", ["starfish", "boat"])
 def test_blurred_noise_on_a_busy_picture(data, name, blur):
     truth = imagecodecs.imread(data / f"classic/{name}.png")
-    assert found(truth + noise(truth.shape, 20, blur)).sigma == pytest.approx(20, rel=0.2)
+    # Wide grain on a picture with no plain place could as well be its texture.
+    repeat = truth + noise(truth.shape, 20, blur, seed=1) if blur >= 1 else None
+    assert found(truth + noise(truth.shape, 20, blur), repeat=repeat).sigma == pytest.approx(
+        20, rel=0.2
+    )
 
 
 def test_anatomy_is_not_taken_for_noise(data):

@@ -31,8 +31,9 @@ def test_a_wrong_sigma_shows():
 
 def test_correlated_noise_that_is_taken_for_white_shows():
     grain = gaussian_filter(WHITE, 0.7)
-    image = np.where(RAMP > 210, 180, 100) + 5 * grain / grain.std()
-    wrong, right = measured(image, sigma=5).by_frequency, measured(image).by_frequency
+    image = 100 + 5 * grain / grain.std()
+    wrong = measured(image, sigma=5).by_frequency
+    right = measured(image, background=":,:").by_frequency
     assert wrong.measured[0] > 1.3 * wrong.expected[0]
     assert wrong.measured[-1] < 0.4 * wrong.expected[-1]
     assert right.measured == pytest.approx(right.expected, rel=0.2)

@@ -65,7 +65,7 @@ def settings_for(method: object, given: Mapping[str, Any]) -> Settings:
     check_memory(options["memory"])
     extras = {
         name: raster_of(extra, role=name)
-        for name in ("mask", "flat", "dark")
+        for name in ("mask", "flat", "dark", "repeat")
         if (extra := options.get(name)) is not None
     }
     return Settings(method, {**given, **extras})

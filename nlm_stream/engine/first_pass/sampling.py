@@ -1,4 +1,4 @@
-"""Which blocks the first pass reads. It all follows from the image's shape, and nothing else."""
+"""Which blocks the first pass reads. It follows from the image's shape, and not from its pixels."""
 
 import math
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from typing import Self
 
 from nlm_stream.geometry import regions
 from nlm_stream.geometry.axes import Layout
-from nlm_stream.geometry.regions import Region, Shape, whole
+from nlm_stream.geometry.regions import Region, Shape, extent, whole
 
 # By the number of spatial axes. Many small blocks spread a sample, and large ones cover an image.
 _SMALL_PIXELS = {2: 2**14, 3: 2**15}
@@ -22,27 +22,34 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 @dataclass(frozen=True)
 class SampleGrid:
-    """One channel of an image, cut into blocks of one frame."""
+    """One channel of an image, or of a part of it, cut into blocks of one frame."""
 
     layout: Layout
     channel: int
     side: Shape
     """Along each of `axes`."""
+    within: Region | None = None
 
     @classmethod
-    def small(cls, layout: Layout, channel: int) -> Self:
-        return cls._with_blocks_of(_SMALL_PIXELS[len(layout.space)], layout, channel)
+    def small(cls, layout: Layout, channel: int, part: Region | None = None) -> Self:
+        return cls._with_blocks_of(_SMALL_PIXELS[len(layout.space)], layout, channel, part)
 
     @classmethod
-    def large(cls, layout: Layout, channel: int) -> Self:
-        return cls._with_blocks_of(_LARGE_PIXELS[len(layout.space)], layout, channel)
+    def large(cls, layout: Layout, channel: int, part: Region | None = None) -> Self:
+        return cls._with_blocks_of(_LARGE_PIXELS[len(layout.space)], layout, channel, part)
 
     @classmethod
-    def _with_blocks_of(cls, pixels: int, layout: Layout, channel: int) -> Self:
-        extents = tuple(layout.shape[axis] for axis in layout.space)
+    def _with_blocks_of(
+        cls, pixels: int, layout: Layout, channel: int, part: Region | None
+    ) -> Self:
+        extents = tuple((extent(part) if part else layout.shape)[axis] for axis in layout.space)
         # Growing y and x first keeps down the slices that a block of a volume has to decode.
         side = regions.grow((_SIDE,) * len(extents), extents, pixels, range(len(extents))[-2:])
-        return cls(layout, channel, (1,) * len(layout.frames) + side)
+        return cls(layout, channel, (1,) * len(layout.frames) + side, part)
+
+    @property
+    def part(self) -> Region:
+        return self.within or whole(self.layout.shape)
 
     @property
     def axes(self) -> tuple[int, ...]:
@@ -52,7 +59,7 @@ class SampleGrid:
     def counts(self) -> Shape:
         """A remainder of under half a block joins the block before it."""
         sides = zip(self.axes, self.side, strict=True)
-        return tuple((2 * self.layout.shape[axis] + side) // (2 * side) for axis, side in sides)
+        return tuple((2 * extent(self.part)[axis] + side) // (2 * side) for axis, side in sides)
 
     @property
     def total(self) -> int:
@@ -60,7 +67,7 @@ class SampleGrid:
 
     @property
     def pixels(self) -> int:
-        return math.prod(self.layout.shape[axis] for axis in self.axes)
+        return math.prod(extent(self.part)[axis] for axis in self.axes)
 
     @property
     def default_count(self) -> int:
@@ -73,12 +80,12 @@ class SampleGrid:
         for axis in self.layout.positions("c"):
             region[axis] = slice(self.channel, self.channel + 1)
         for axis, at, side, count in zip(self.axes, index, self.side, self.counts, strict=True):
-            stop = self.layout.shape[axis] if at == count - 1 else (at + 1) * side
-            region[axis] = slice(at * side, stop)
+            start, end = self.part[axis].start + at * side, self.part[axis].stop
+            region[axis] = slice(start, end if at == count - 1 else start + side)
         return tuple(region)
 
     def indices_in(self, region: Region) -> Iterator[Shape]:
-        """The blocks that start inside `region`."""
+        """The blocks that start inside `region`, in a grid over the whole image."""
         sides = zip(self.axes, self.side, self.counts, strict=True)
         spans = tuple(
             slice(-(-region[axis].start // side), min(-(-region[axis].stop // side), count))
@@ -114,10 +121,14 @@ def _spread(count: int, grid: Shape, turn: int) -> Iterator[Shape]:
 
 
 def first_sample(
-    layout: Layout, channel: int, fraction: float | None, share: float = 1.0
+    layout: Layout,
+    channel: int,
+    fraction: float | None,
+    share: float = 1.0,
+    part: Region | None = None,
 ) -> tuple[SampleGrid, int]:
     """The grid to read from, and how many of its blocks. `share` scales the default sample."""
-    small, large = SampleGrid.small(layout, channel), SampleGrid.large(layout, channel)
+    small, large = SampleGrid.small(layout, channel, part), SampleGrid.large(layout, channel, part)
     if fraction is None:
         if small.pixels <= share * _READ_WHOLE_PIXELS:
             return large, large.total

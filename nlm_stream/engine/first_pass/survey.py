@@ -67,12 +67,17 @@ class FirstPass:
     fraction: float | None
     channel: int
     progress: Progress = silent
+    repeat: Source | None = None
+    """With one, each colour sample of a block is followed by this one's."""
+    within: Region | None = None
+    """The part of the image to sample, if not all. It is not searched further."""
     _searches: dict[int, tuple[list[Shape], bool]] = field(default_factory=dict)
 
     def __call__(self, statistic: Statistic[StoredBlock, Any, Result]) -> Result:
-        grid, count = first_sample(self.source.layout, self.channel, self.fraction, statistic.share)
+        layout, share = self.source.layout, statistic.share
+        grid, count = first_sample(layout, self.channel, self.fraction, share, self.within)
         part = self._reduce(statistic, map(grid.region, grid.spread(count)), count)
-        if count < grid.total and not statistic.enough(part):
+        if count < grid.total and not self.within and not statistic.enough(part):
             for boxes in self._extra_samples(grid, count):
                 part = statistic.merge(part, self._reduce(statistic, boxes, len(boxes)))
                 if statistic.enough(part):
@@ -86,7 +91,9 @@ class FirstPass:
         layout = self.source.layout
         time = layout.axes.rfind("t") if statistic.next_frame else -1
         reach = _Reach(layout, statistic.halo, time if layout.shape[time] > 1 else -1)
-        measure = partial(_measure, self.source.for_tasks(), statistic.of_block, reach)
+        measure = partial(
+            _measure, [each.for_tasks() for each in self._sources], statistic.of_block, reach
+        )
         merge = partial(_merge_in_order, statistic.merge)
         calls = (
             Call("merge", merge, (list(self._tasks("measure", measure, run, reach)),))
@@ -116,8 +123,12 @@ class FirstPass:
         reach: Callable[[Region], Region],
     ) -> Iterator[Call]:
         for group in self._groups(boxes):
-            sent_by_region = [self.source.sent(reach(boxes[i])) for i in group]
-            yield Call(name, function, (tuple((i, boxes[i]) for i in group), sent_by_region))
+            sent = ([each.sent(reach(boxes[i])) for i in group] for each in self._sources)
+            yield Call(name, function, (tuple((i, boxes[i]) for i in group), *sent))
+
+    @property
+    def _sources(self) -> list[Source]:
+        return [self.source, self.repeat] if self.repeat else [self.source]
 
     def _groups(self, boxes: Sequence[Region]) -> Iterator[list[int]]:
         """Blocks that start in the same chunk go to one task, and so do very small ones."""
@@ -218,15 +229,28 @@ def _read(
 
 
 def _measure(
-    source: Source,
+    sources: Sequence[Source],
     of_block: Callable[[StoredBlock], Any],
     reach: _Reach,
     boxes: Sequence[tuple[int, Region]],
-    sent_by_region: Sequence[Sent],
+    *sent: Sequence[Sent],
 ) -> dict[int, Any]:
-    excerpts = _read(source, [reach(box) for _, box in boxes], sent_by_region)
-    pairs = zip(boxes, excerpts, strict=True)
-    return {number: of_block(reach.block(excerpt, box)) for (number, box), excerpt in pairs}
+    wanted = [reach(box) for _, box in boxes]
+    excerpts = (_read(source, wanted, each) for source, each in zip(sources, sent, strict=True))
+    return {
+        number: of_block(reduce(_interleaved, (reach.block(each, box) for each in exposures)))
+        for (number, box), *exposures in zip(boxes, *excerpts, strict=True)
+    }
+
+
+def _interleaved(image: StoredBlock, repeat: StoredBlock) -> StoredBlock:
+    values = np.stack([image.values, repeat.values], axis=1).reshape(-1, *image.values.shape[1:])
+    masks = [each.valid for each in (image, repeat) if each.valid is not None]
+    valid = reduce(np.logical_and, masks) if masks else None
+    following = None
+    if image.next_frame and repeat.next_frame:
+        following = _interleaved(image.next_frame, repeat.next_frame)
+    return replace(image, values=values, valid=valid, next_frame=following)
 
 
 def _merge_in_order(merge: Callable[[Any, Any], Any], groups: Sequence[dict[int, Any]]) -> Any:
@@ -239,6 +263,7 @@ def _look_inside(
     grid: SampleGrid,
     boxes: Sequence[tuple[int, Region]],
     sent_by_region: Sequence[Sent],
+    *_: Sequence[Sent],
 ) -> tuple[list[Shape], bool, int]:
     found, met_invalid = [], False
     for excerpt in _read(source, [box for _, box in boxes], sent_by_region):

@@ -121,4 +121,6 @@ class Identity:
     def _checksums(self, **changes: Any) -> list[int]:
         request = self.spec.request
         channels = range(request.source.layout.length("c"))
-        return [replace(request.survey(c, self.runner), **changes)(CHECKSUM) for c in channels]
+        surveys = (request.surveys(channel, self.runner) for channel in channels)
+        passes: list[Any] = [each.repeat or each.image for each in surveys]
+        return [replace(each, **changes)(CHECKSUM) for each in passes]

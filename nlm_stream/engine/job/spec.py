@@ -85,6 +85,7 @@ class JobSpec:
             "strength": method.strength,
             "channels": request.channels,
             "region": [(part.start, part.stop) for part in self.region],
+            "background": [(part.start, part.stop) for part in request.background or ()] or None,
             "voxel_size": (request.raster.scale, request.raster.units),
         }
 

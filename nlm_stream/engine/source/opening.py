@@ -87,6 +87,17 @@ def layout_of(raster: Raster, slicewise: bool, axes_of_model: str = "") -> Layou
     return Layout(shape, complete_axes(raster.axes, shape, axes_of_model), slicewise)
 
 
+def as_repeat_of(raster: Raster, repeat: Raster) -> Raster:
+    """`raster` with the pixels of its second exposure."""
+    _check_pixels("repeat", repeat.pixels, "iuf")
+    if repeat.pixels.shape != raster.pixels.shape:
+        raise InputError(
+            f"The repeat has the shape {format_shape(repeat.pixels.shape)}, but the image has "
+            f"{format_shape(raster.pixels.shape)}. Give a second exposure of the same shape."
+        )
+    return replace(raster, pixels=repeat.pixels, valid=repeat.valid, nodata=repeat.nodata)
+
+
 def make_source(
     raster: Raster, layout: Layout, extras: dict[str, Raster], nodata: float | None
 ) -> Source:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,6 +48,8 @@ class FittedChannel:
     """Their share in the first pass's sample, if they are to be replaced."""
     time_radius: int = 0
     conserve: Widths | None = None
+    repeat_gain: float | None = None
+    """The decibels that the filter gains, as a repeat showed."""
 
     def __post_init__(self) -> None:
         check_time_radius("time_radius", self.time_radius)
@@ -58,6 +60,10 @@ class FittedChannel:
             raise InputError("This method takes neither a mosaic nor a time_radius.")
         if self.mosaic and len(self.noise) > 1:
             raise InputError("A mosaic has one colour sample.")
+
+    def with_strength(self, strength: float) -> Self:
+        filter = self.filter and self.filter.with_strength(strength)
+        return replace(self, filter=filter, repeat_gain=None)
 
     def halo(self, ndim: int) -> Triple:
         """How far away in space a pixel can be and still affect the result."""
@@ -102,6 +108,8 @@ class FittedChannel:
             shown["time_radius"] = self.time_radius
         if self.conserve:
             shown["conserve"] = self.conserve if self.conserve[0] else self.conserve[1:]
+        if self.repeat_gain is not None:
+            shown["gain_against_repeat"] = f"{self.repeat_gain:.1f} dB"
         return shown
 
     def denoise_frames(

@@ -11,19 +11,19 @@ from nlm_stream.errors import InputError
 from nlm_stream.geometry.blocks import Geometry, Statistic, Survey
 from nlm_stream.methods import hot_pixels
 from nlm_stream.methods.base import Channel, Method
+from nlm_stream.methods.model import by_repeat
 from nlm_stream.methods.model.channel import FittedChannel, without_alpha
 from nlm_stream.methods.model.model import Model
 from nlm_stream.methods.registry import FILTERS, name_of
 from nlm_stream.noise import bands
-from nlm_stream.noise.estimate import Estimate, estimate, given_noise
+from nlm_stream.noise.caution import UNSURE
+from nlm_stream.noise.estimate import Estimate, Surveys, estimate, given_noise
 from nlm_stream.noise.model import Noise
 from nlm_stream.options import Options
 
 _ALIKE_FRAMES = 0.45
 # The time radius for frames that are at most so unlike. Even unlike ones may only have moved.
 _TIME_RADII = {_ALIKE_FRAMES: 8, 0.75: 3}
-# An estimate that was lowered to less than this share of the best guess is worth a warning.
-_UNSURE = 0.7
 
 
 class Fit(NamedTuple):
@@ -33,7 +33,7 @@ class Fit(NamedTuple):
 
 
 def fit_model(
-    method: Method, geometry: Geometry, survey_of: Callable[[int], Survey], options: Options
+    method: Method, geometry: Geometry, surveys_of: Callable[[int], Surveys], options: Options
 ) -> Fit:
     """Fit each index of the `c` axis on its own. A survey runs only if something is unknown."""
     if options["time_radius"]:
@@ -43,12 +43,18 @@ def fit_model(
         if options["channels"] is not None and index not in options["channels"]:  # type: ignore[operator]
             channels.append(FittedChannel((Noise(0.0),) * geometry.samples, None))
             continue
-        survey = survey_of(index)
-        if sigma is None:
-            estimates.append(found := estimate(options["noise"], survey, geometry.ndim))
-        else:
-            found = Estimate(given_noise(options["noise"], sigma))
-        channels.append(_fit_channel(method, geometry, survey, found, options))
+        surveys, found = surveys_of(index), Estimate(())
+        if sigma is None or surveys.repeat:
+            estimates.append(found := estimate(options["noise"], surveys, geometry.ndim))
+        if sigma is not None:
+            found = Estimate(given_noise(options["noise"], sigma), exposures=found.exposures)
+        channel = _fit_channel(method, geometry, surveys.image, found, options)
+        if surveys.repeat and channel.filter:
+            free = channel.filter.scales_noise and method.strength is None
+            strengths = by_repeat.STRENGTHS if free else (channel.filter.strength,)
+            ndim = geometry.ndim
+            channel = by_repeat.judged(channel, strengths, surveys.repeat, found.exposures, ndim)
+        channels.append(channel)
     model = Model(method, geometry.axes, geometry.slicewise, geometry.ndim, tuple(channels))
     return Fit(model, list(_warnings(estimates)), list(_hints(method, estimates, options)))
 
@@ -75,7 +81,7 @@ def _fit_channel(
     radius: Any = options["time_radius"] or 0
     if radius == "auto":
         unlike = _unlikeness(
-            found if options["sigma"] is None else estimate("auto", survey, geometry.ndim)
+            found if options["sigma"] is None else estimate("auto", Surveys(survey), geometry.ndim)
         )
         radius = next((radius for most, radius in _TIME_RADII.items() if unlike <= most), 0)
     return FittedChannel(noise, kind.fit(method, channel), mosaic, spikes, radius)
@@ -88,23 +94,27 @@ def _unlikeness(found: Estimate) -> float:
 
 
 def _warnings(estimates: list[Estimate]) -> Iterator[str]:
-    noise = [each for found in estimates for each in found.noise if each.sigma]
-    if estimates and not noise:
+    findings = dict.fromkeys(finding for found in estimates for finding in found.findings)
+    yield from findings
+    noisy = [each for found in estimates for each in found.noise if each.sigma]
+    if estimates and not noisy and not findings:
         yield (
             "The first pass found no noise, so the result is a copy of the image. If it has noise, "
-            "give sigma, or sample=1 to look everywhere."
+            "give sigma, repeat or background, or sample=1 to look everywhere."
         )
-    if noise and (caution := min(each.caution for each in noise)) < _UNSURE:
+    if any(map(_is_unsure, noisy)):
         yield (
-            f"The first pass is unsure how much of this image is noise, so it assumes only "
-            f"{caution:.0%} of its best guess, and may leave some in. Look at a preview. For more, "
-            "raise strength, give sigma, or fit a model on an image with some plain background."
+            "The first pass is unsure whether this image's fine grain is structure or noise. It "
+            "may leave noise in or smooth texture away: look at a "
+            "preview. To settle it, give a second exposure as repeat, or a region without "
+            "structure as background."
         )
-    for padding in sorted({found.padding for found in estimates if found.padding is not None}):
-        yield (
-            f"Part of the image is filled with the value {padding}, which may change near the "
-            f"edges of that part. If it is padding, give nodata={padding} to keep it as it is."
-        )
+
+
+def _is_unsure(noise: Noise) -> bool:
+    """Where a texture passes for noise, plain places beside it show a far lower level."""
+    low, high = noise.unevenness
+    return noise.caution < UNSURE or (noise.caution < 0.9 and high > 100 * low)
 
 
 def _hints(method: Method, estimates: list[Estimate], options: Options) -> Iterator[str]:

@@ -83,12 +83,9 @@ def is_slicewise(model: Model) -> bool:
 
 
 def with_strength(model: Model, strength: float) -> Model:
-    """The model that a fit at this strength would give. No statistic depends on the strength."""
+    """The model that a fit at this strength would give, but for a gain against a repeat."""
     method = replace(model.method, strength=strength)
-    channels = tuple(
-        replace(each, filter=each.filter and each.filter.with_strength(float(strength)))
-        for each in model._channels
-    )
+    channels = tuple(each.with_strength(float(strength)) for each in model._channels)
     return replace(model, method=method, _channels=channels)
 
 

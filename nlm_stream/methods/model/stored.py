@@ -35,6 +35,7 @@ class _StoredChannel(Generic[_Filter]):
     hot_pixels: float | None = None
     time_radius: int = 0
     conserve: Widths | None = None
+    repeat_gain: float | None = None
 
 
 @dataclass
@@ -62,9 +63,14 @@ def decode(document: Any) -> Fields:
     """The inverse of `encode`, which refuses anything else."""
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError("It is not a model.")
-    if document.get("format_version") not in range(1, FORMAT_VERSION + 1):
+    version = document.get("format_version")
+    if type(version) not in (int, float) or version < 1 or version % 1:  # type: ignore[operator]
         raise InputError(
-            f"It has format version {document.get('format_version')!r}, from nlm-stream "
+            f"Its format_version is {version!r}, but must be a whole number, without quotes."
+        )
+    if version > FORMAT_VERSION:  # type: ignore[operator]
+        raise InputError(
+            f"It has format version {version}, from nlm-stream "
             f"{document.get('written_by')!r}, and this release reads up to version "
             f"{FORMAT_VERSION}. Upgrade nlm-stream."
         )
