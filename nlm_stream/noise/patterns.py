@@ -105,8 +105,9 @@ def _is_wrapped(squares: NDArray[Any]) -> bool:
     values[(values == 0) | (values == 1)] = np.nan
     steps = np.abs(np.hstack([np.diff(values, axis=n).reshape(len(values), -1) for n in (1, 2)]))
     wraps, halves = (steps > 0.85).sum(axis=1), (np.abs(steps - 0.5) < 0.075).sum(axis=1)
-    between = np.mean(np.abs(values - 0.5) < 0.4)
-    return bool(np.sum(wraps > 10 + 2 * halves) > 0.05 * len(squares) and between > 0.1)
+    # A sharp picture in black and white has such steps too, but no greys between.
+    between = np.mean(np.abs(values - 0.5) < 0.25)
+    return bool(np.sum(wraps > 10 + 2 * halves) > 0.05 * len(squares) and between > 0.05)
 
 
 def _mosaic_side(squares: Floats) -> int:

@@ -64,7 +64,8 @@ def _ordered(value: Any) -> Any:
 
 def sum_of(pixels: Pixels, runner: Runner) -> int:
     """The sum of the pixels' bits. Unlike a CRC, it is the same in any order of axes."""
-    parts = regions.cut(whole(pixels.shape), task_box(pixels.chunks, pixels.shape))
+    box = regions.grow(task_box(pixels.chunks, pixels.shape), pixels.shape, _SUMMED_VALUES, ())
+    parts = regions.cut(whole(pixels.shape), box)
     calls = [Call("sum", partial(_sum, pixels), (part,)) for part in parts]
     return sum(runner.gather(calls)) % 2**64
 
