@@ -248,7 +248,7 @@ def _extras(
         if (given := options.get(name)) is not None:
             given, labels_agree = with_labels_of(image, given)
             # A repeat that is a file holds its images as the input does.
-            series = (
+            series: Any = (
                 options["series"]
                 if name == "repeat" and isinstance(given, str | PathLike)
                 else None

@@ -54,7 +54,7 @@ def _check_aligned(first: Floats, second: Floats, squares: Squares) -> None:
         if direction == "plane" and min(map(np.var, apart[1:])) < 0.9 * np.var(apart[0]):
             raise InputError(f"The repeat is shifted against the image along z. {_CURE}")
     scene, change = _smoothed((first + second)[:, 0] / 2), _smoothed((first - second)[:, 0])
-    slopes = np.stack(np.gradient(scene, axis=(1, 2))).reshape(2, -1)
+    slopes = np.reshape(np.gradient(scene, axis=(1, 2)), (2, -1))
     slopes, change = slopes - slopes.mean(axis=1, keepdims=True), (change - change.mean()).ravel()
     products, along = np.einsum("ik,jk->ij", slopes, slopes), np.einsum("ik,k->i", slopes, change)
     shift = np.linalg.lstsq(products, along, rcond=1e-3)[0]
