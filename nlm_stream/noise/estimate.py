@@ -203,7 +203,7 @@ def _of_sample(
             noise[n] = summarise(kind, readings, axes, float(centre[n]), sample.unit)
         else:
             noise[n] = _rough_noise(kind, sample, values if noise_alone is None else noise_alone, n)
-        if noise[n].sigma <= _rounding(sample.stored.values[:, 0, n]):
+        if noise[n].sigma <= _rounding(sample.stored.values.dtype, centre[n]):
             noise[n] = Noise(0.0)
         elif readings:
             found[n] = readings
@@ -237,12 +237,9 @@ def _filled(squares: Squares) -> NDArray[Any]:
     return np.where(valid[:, None, None], values, first[..., None, None])
 
 
-def _rounding(stored: NDArray[Any]) -> float:
+def _rounding(dtype: np.dtype[Any], centre: float) -> float:
     """Up to which sigma the noise may be nothing but the last bits of floats."""
-    if stored.dtype.kind != "f":
-        return 0.0
-    corners = np.nan_to_num(np.abs(stored[:, 0, 0].astype(float)), posinf=0)
-    return float(np.finfo(stored.dtype).eps) * float(np.quantile(corners, 0.5, method="lower")) / 2
+    return float(np.finfo(dtype).eps) * abs(centre) / 2 if dtype.kind == "f" else 0.0
 
 
 def _rough_noise(kind: str, sample: _Sample, values: Floats, n: int) -> Noise:

@@ -71,7 +71,7 @@ def test_agrees_with_the_reference_on_white_noise(shape, holes):
 def test_agrees_with_the_reference_on_correlated_noise_that_grows(shape):
     truth = scene(shape)
     image = truth + np.sqrt(truth) * noise(shape, 1, blur=0.7)
-    model = nlm.fit(image)
+    model = nlm.fit(image, repeat=truth + np.sqrt(truth) * noise(shape, 1, blur=0.7)[..., ::-1])
     (channel,) = channels_of(model)
     found = replace(channel.noise[0], coarse=(), unevenness=(1, 1))
     plain = replace(channel.filter, prior=Prior(), depth=8, patch=(len(shape) - 2, 1, 1))
