@@ -9,8 +9,13 @@ from contextlib import contextmanager
 
 import pytest
 from werkzeug import Request, Response
-from werkzeug.serving import make_server
+from werkzeug.serving import WSGIRequestHandler, make_server
 from werkzeug.utils import send_from_directory
+
+
+class Handler(WSGIRequestHandler):
+    # S3 also drops a request whose body does not come. Older clients would wait for ever.
+    timeout = 10
 
 
 class Server:
@@ -27,7 +32,7 @@ class Server:
             return response(environ, start)
 
         logging.getLogger("werkzeug").setLevel(logging.CRITICAL)
-        self._server = make_server("127.0.0.1", 0, serve, threaded=True)
+        self._server = make_server("127.0.0.1", 0, serve, threaded=True, request_handler=Handler)
         self.url = f"http://127.0.0.1:{self._server.port}"
 
     def mend(self):
