@@ -102,7 +102,7 @@ def check_apart(outputs: Iterable[str], inputs: Iterable[str]) -> None:
             for place in places & written.keys():
                 raise InputError(
                     f"The output {written[place]} {relation} the input {source}, which is never "
-                    "touched. Choose another place for the output."
+                    "touched. Choose a place that is not at, above or inside the input."
                 )
 
 
