@@ -24,8 +24,11 @@ _NEARLY_WHITE, _NEARLY_INDEPENDENT = 0.15, 0.12
 
 def lowered(
     variance: Doubles, doubt: Doubles, spectrum: Doubles, band_doubt: Doubles, features: Features
-) -> tuple[Doubles, Doubles]:
-    """From their logarithms: each cell's variance, and a spectrum with a mean of 1."""
+) -> tuple[Doubles, Doubles, float]:
+    """From their logarithms: each cell's variance, and a spectrum with a mean of 1.
+
+    Also the share of the most likely sigma that is left.
+    """
     logs, unsure = _cautious(spectrum, band_doubt)
     variance = _held_down(variance - _CELL_CAUTION * _caution(doubt), features, unsure)
     mean = bands.mean(logs)
@@ -33,13 +36,9 @@ def lowered(
     share = excess(math.sqrt(bands.mean(fine**2)), _NEARLY_WHITE)
     share_coarse = max(share, excess(math.sqrt(np.mean(coarse**2)), 2 * _NEARLY_WHITE))
     kept = np.exp(np.concatenate([share * fine, share_coarse * coarse]))
-    return np.exp(variance + mean) * bands.mean(kept), kept / bands.mean(kept)
-
-
-def share_kept(spectrum: Doubles, band_doubt: Doubles) -> float:
-    """Of the most likely sigma."""
-    assumed = np.exp(_cautious(spectrum, band_doubt)[0])
-    return min(bands.mean(assumed) / bands.mean(np.exp(spectrum)), 1) ** 0.5
+    level = bands.mean(kept)
+    left = min(bands.mean(np.exp(logs)) / bands.mean(np.exp(spectrum)), 1) ** 0.5
+    return np.exp(variance + mean) * level, kept / level, left
 
 
 def unshared(own: Doubles, difference: Doubles) -> Doubles:

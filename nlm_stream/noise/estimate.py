@@ -1,6 +1,6 @@
 """From a sample of squares to the noise of each colour sample, and what lies under that noise."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -160,7 +160,7 @@ def _with_background(kind: str, image: _Sample, region: _Sample, mosaic: bool) -
         views = list(region.views(region.values, sample, varying)) if region.stored.offered else []
         # A background of one plane has only itself for a partner.
         views = [each for each in views if each.partners is None or _differ(each)]
-        noise = _facing(iter(views), view) or next(iter(views), None)
+        noise = _facing(views, view) or next(iter(views), None)
         known = noise and Reading.of_noise(noise, noise.squares)
         if not (noise and known):
             raise InputError(
@@ -177,7 +177,7 @@ def _with_background(kind: str, image: _Sample, region: _Sample, mosaic: bool) -
     return _of_sample(kind, image, mosaic, read)
 
 
-def _facing(views: Iterator[View], other: View) -> View | None:
+def _facing(views: Iterable[View], other: View) -> View | None:
     return next((each for each in views if each.direction == other.direction), None)
 
 

@@ -75,7 +75,7 @@ class Reading:
         ceiling = seen + 0.1
         ceiling[:, [0, bands.FINE_BANDS]] = np.inf
         guess = np.minimum(guess, ceiling).clip(-14, 8)
-        variance, spectrum = caution.lowered(variance, doubt, guess[0], band_doubt, features)
+        variance, spectrum, left = caution.lowered(variance, doubt, guess[0], band_doubt, features)
         return cls(
             usable=features.usable > 0,
             brightness=described.brightness.astype(float),
@@ -85,7 +85,7 @@ class Reading:
             spectrum=spectrum,
             apart=caution.unshared(*np.exp(guess)) if view.direction else np.ones(bands.BANDS),
             signal=np.exp(signal.clip(-8, 8)),
-            caution=caution.share_kept(guess[0], band_doubt),
+            caution=left,
             is_noisy=_is_noisy(np.exp(guess[0]), np.exp(seen[0])),
         )
 

@@ -49,9 +49,10 @@ def matched(first: Floats, second: Floats, squares: Squares) -> tuple[Floats, li
 
 def _check_aligned(first: Floats, second: Floats, squares: Squares) -> None:
     """A shift makes the difference follow the slopes of the scene, which noise does not."""
-    for version, direction in enumerate(squares.directions, 1):
-        apart = [first[:, a] - second[:, b] for a, b in ((0, 0), (0, version), (version, 0))]
-        if direction == "plane" and min(map(np.var, apart[1:])) < 0.9 * np.var(apart[0]):
+    if "plane" in squares.directions:
+        plane = 1 + squares.directions.index("plane")
+        apart = [np.var(first[:, a] - second[:, b]) for a, b in ((0, 0), (0, plane), (plane, 0))]
+        if min(apart[1:]) < 0.9 * apart[0]:
             raise InputError(f"The repeat is shifted against the image along z. {_CURE}")
     scene, change = _smoothed((first + second)[:, 0] / 2), _smoothed((first - second)[:, 0])
     slopes = np.reshape(np.gradient(scene, axis=(1, 2)), (2, -1))

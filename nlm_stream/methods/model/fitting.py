@@ -105,9 +105,8 @@ def _warnings(estimates: list[Estimate]) -> Iterator[str]:
     if any(map(_is_unsure, noisy)):
         yield (
             "The first pass is unsure whether this image's fine grain is structure or noise. It "
-            "may leave noise in or smooth texture away: look at a "
-            "preview. To settle it, give a second exposure as repeat, or a region without "
-            "structure as background."
+            "may leave noise in or smooth texture away: look at a preview. To settle it, give a "
+            "second exposure as repeat, or a region without structure as background."
         )
 
 
